@@ -1,0 +1,77 @@
+"""Checks of arguments and of memory that every layer shares."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import psutil
+import torch
+from torch import Tensor
+
+from torchrom.errors import InputError
+
+
+def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, but got {value!r}.")
+    return int(value)
+
+
+def finite_number(name: str, value: Any) -> float:
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, but got {value!r}.")
+    return float(value)
+
+
+def positive_number(name: str, value: Any, *, or_zero: bool = False) -> float:
+    number = finite_number(name, value)
+    if number < 0 or (number == 0 and not or_zero):
+        raise InputError(f"{name} must be {'zero or ' if or_zero else ''}positive, but got {number:g}.")
+    return number
+
+
+def per_axis(name: str, value: Any, ndim: int) -> tuple[Any, ...]:
+    """Repeat a single value over the axes, or check that a sequence has one entry for each."""
+    if isinstance(value, str) or not isinstance(value, Sequence):
+        return (value,) * ndim
+    if len(value) != ndim:
+        raise InputError(
+            f"{name} has {len(value)} entries, but the grid has {ndim} axes. Give one value, or one per axis."
+        )
+    return tuple(value)
+
+
+def trailing_shape(name: str, tensor: Tensor, shape: Sequence[int], layout: str) -> tuple[int, ...]:
+    """Check that `tensor` ends in `shape`, and return its leading (batch) shape."""
+    if not isinstance(tensor, Tensor):
+        raise InputError(f"{name} must be a tensor, but got {type(tensor).__name__}. Use torch.as_tensor.")
+    if tuple(tensor.shape[-len(shape) :]) != tuple(shape):
+        raise InputError(
+            f"Expected {name} of shape (..., {', '.join(map(str, shape))}), that is {layout}, "
+            f"but got {tuple(tensor.shape)}. Reshape it, or add the missing axis."
+        )
+    return tuple(tensor.shape[: -len(shape)])
+
+
+def available_memory(device: torch.device | str = "cpu") -> int:
+    """Free bytes on a device, within the limit of the container or batch job if there is one."""
+    if torch.device(device).type == "cuda":
+        return torch.cuda.mem_get_info(device)[0]
+    free = psutil.virtual_memory().available
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            free = min(free, int(Path(limit).read_text()) - psutil.Process().memory_info().rss)
+    return free
+
+
+def require_memory(size: float, what: str, remedy: str, device: torch.device | str = "cpu") -> None:
+    """Refuse work that needs `size` bytes before it starts, instead of being killed halfway."""
+    if size > 2**26 and size > (free := available_memory(device)):
+        raise InputError(
+            f"{what} needs about {size / 1e9:,.1f} GB of memory, but {free / 1e9:.1f} GB is free. {remedy}"
+        )

@@ -1,0 +1,1 @@
+"""Snapshots, their patches, and the readers of files."""

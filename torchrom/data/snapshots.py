@@ -1,0 +1,205 @@
+"""Fields on a grid at a sequence of times, in memory or read on demand."""
+
+import copy
+import math
+from collections.abc import Iterator, Sequence
+from numbers import Integral
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from torchrom._checks import positive_number, require_memory
+from torchrom.errors import InputError
+from torchrom.grid import Grid
+
+_VALUES_PER_BATCH = 2**21
+
+
+@runtime_checkable
+class FrameSource(Protocol):
+    """Fields that are read one at a time. It must survive pickling, to reach `DataLoader` workers."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """`(trajectory, time, channel, *space)`."""
+
+    def read(self, trajectory: int, step: int) -> Tensor:
+        """One real field, `(channel, *space)`."""
+
+
+class Split(NamedTuple):
+    """Snapshots to learn from, to choose settings on, and to score on."""
+
+    train: "Snapshots"
+    validation: "Snapshots"
+    test: "Snapshots"
+
+
+class Snapshots(Dataset[Tensor]):
+    """A `Dataset` of fields `(channel, *space)`, ordered by trajectory and then by time.
+
+    Args:
+        fields: An array of shape `(time, *space)`, `(time, channel, *space)` or
+            `(trajectory, time, channel, *space)`, or a `FrameSource`.
+        grid: The grid that the fields live on.
+        times: Increasing times, shared by the trajectories. By default 0, 1, 2, ...
+        mask: True where the grid holds data. Other points may hold anything and are served as zero.
+        dtype: The precision in which fields are served, whatever they are stored in.
+        notes: Remarks on how the data was read, one sentence each.
+    """
+
+    def __init__(
+        self,
+        fields: Any,
+        grid: Grid,
+        times: Any = None,
+        *,
+        mask: Any = None,
+        dtype: torch.dtype = torch.float64,
+        notes: Sequence[str] = (),
+    ) -> None:
+        self._source = fields if isinstance(fields, FrameSource) else _InMemory(fields, grid)
+        trajectories, steps, self.channels, *space = self._source.shape
+        if tuple(space) != grid.shape:
+            raise InputError(
+                f"The fields end in shape {tuple(space)}, but the grid has shape {grid.shape}. "
+                "Put the space axes last, in the grid's order."
+            )
+        self.grid = grid
+        self.times = torch.as_tensor(range(steps) if times is None else times, dtype=torch.float64).cpu()
+        if self.times.shape != (steps,) or not self.times.isfinite().all() or (self.times.diff() <= 0).any():
+            raise InputError(f"times must be {steps} increasing numbers, one for each snapshot.")
+        self.mask = checked_mask(mask, grid)
+        self.dtype = dtype
+        self.notes = tuple(notes)
+        self._trajectories = list(range(trajectories))
+        self._steps = list(range(steps))
+
+    @property
+    def trajectories(self) -> int:
+        return len(self._trajectories)
+
+    @property
+    def steps(self) -> int:
+        """The number of snapshots in each trajectory."""
+        return len(self._steps)
+
+    def __len__(self) -> int:
+        return self.trajectories * self.steps
+
+    def __repr__(self) -> str:
+        return (
+            f"Snapshots(trajectories={self.trajectories}, steps={self.steps}, "
+            f"channels={self.channels}, shape={self.grid.shape})"
+        )
+
+    def __getitem__(self, index: int) -> Tensor:
+        trajectory, step = divmod(range(len(self))[index], self.steps)
+        trajectory, step = self._trajectories[trajectory], self._steps[step]
+        field = self._source.read(trajectory, step).to(self.dtype)
+        if self.mask is not None:
+            field = field.masked_fill(~self.mask.to(field.device), 0)
+        if not field.sum().isfinite() and len(bad := (~field.isfinite()).nonzero()):
+            channel, *point = bad[0].tolist()
+            raise InputError(
+                f"Snapshot {step} of trajectory {trajectory} holds {field[tuple(bad[0])].item()} in channel "
+                f"{channel} at grid index {tuple(point)} ({len(bad)} such values in all, counting from 0). "
+                "Repair the data, or mask the points that are missing at every time."
+            )
+        return field
+
+    def batches(self) -> Iterator[Tensor]:
+        """All fields in order, as batches `(snapshot, channel, *space)` of a few megabytes."""
+        size = max(1, _VALUES_PER_BATCH // (self.channels * self.grid.size))
+        for start in range(0, len(self), size):
+            yield torch.stack([self[i] for i in range(start, min(start + size, len(self)))])
+
+    def load(self) -> Tensor:
+        """All fields as one tensor, `(trajectory, time, channel, *space)`."""
+        shape = (self.trajectories, self.steps, self.channels, *self.grid.shape)
+        require_memory(
+            math.prod(shape) * self.dtype.itemsize, f"Loading {self}", "Go through batches() instead."
+        )
+        fields = torch.empty(shape, dtype=self.dtype, device=self[0].device if len(self) else None)
+        for index in range(len(self)):
+            fields[divmod(index, self.steps)] = self[index]
+        return fields
+
+    def select(
+        self, steps: slice | Sequence[int] = slice(None), trajectories: slice | Sequence[int] = slice(None)
+    ) -> "Snapshots":
+        """A view of some times and trajectories, by position. Nothing is copied."""
+        view = copy.copy(self)
+        view._steps = _take(self._steps, steps)
+        view._trajectories = _take(self._trajectories, trajectories)
+        view.times = torch.tensor(_take(self.times.tolist(), steps), dtype=torch.float64)
+        return view
+
+    def between(self, start: float, end: float, *, include_start: bool = True) -> "Snapshots":
+        """A view of the window [start, end], or (start, end], allowing for round-off in the times."""
+        slack = 1e-6 * self.times.diff().min().item() if self.steps > 1 else 1e-9
+        lower = start - slack if include_start else start + slack
+        return self.select(((self.times > lower) & (self.times < end + slack)).nonzero()[:, 0].tolist())
+
+    def split(self, train: float, validation: float, *, by: str = "time") -> Split:
+        """Consecutive parts along `"time"` or `"trajectory"`; sizes are counts or fractions below 1."""
+        if by not in ("time", "trajectory"):
+            raise InputError(f"Snapshots split by 'time' or by 'trajectory', but got {by!r}.")
+        total, unit = (self.steps, "times") if by == "time" else (self.trajectories, "trajectories")
+        first, second = _count(train, total), _count(validation, total)
+        if train + validation <= 1:
+            second = min(second, total - first)
+        if first < 1 or first + second > total:
+            raise InputError(
+                f"The split asks for {first} training and {second} validation {unit}, but the data has "
+                f"{total}. Give sizes that fit, with at least one for training, or bring more snapshots."
+            )
+        parts = slice(first), slice(first, first + second), slice(first + second, None)
+        return Split(*(self.select(p) if by == "time" else self.select(trajectories=p) for p in parts))
+
+
+def checked_mask(mask: Any, grid: Grid) -> Tensor | None:
+    """`mask` as a boolean tensor, or None if it leaves nothing out."""
+    if mask is None:
+        return None
+    valid = torch.as_tensor(mask).cpu()
+    if valid.dtype != torch.bool or valid.shape != grid.shape or not valid.any():
+        raise InputError(
+            f"mask must be a boolean array of shape {grid.shape} that is True where there is data, "
+            f"but got {valid.dtype} of shape {tuple(valid.shape)} with {valid.count_nonzero()} points set."
+        )
+    return None if valid.all() else valid
+
+
+class _InMemory:
+    def __init__(self, fields: Any, grid: Grid) -> None:
+        values = torch.as_tensor(fields)
+        if values.is_complex():
+            raise InputError("Fields must be real. Stack the real and imaginary parts as two channels.")
+        leading = values.ndim - grid.ndim
+        if not 1 <= leading <= 3:
+            raise InputError(
+                f"Expected fields of shape ([trajectory,] time, [channel,] *{grid.shape}), "
+                f"but got {tuple(values.shape)}."
+            )
+        values = values.unsqueeze(1) if leading == 1 else values
+        self.values = values if leading == 3 else values.unsqueeze(0)
+        self.shape = tuple(self.values.shape)
+
+    def read(self, trajectory: int, step: int) -> Tensor:
+        return self.values[trajectory, step]
+
+
+def _take(items: list[Any], positions: slice | Sequence[int]) -> list[Any]:
+    return items[positions] if isinstance(positions, slice) else [items[i] for i in positions]
+
+
+def _count(size: float, total: int) -> int:
+    value = positive_number("Each size of the split", size, or_zero=True)
+    if isinstance(size, Integral) or value == 0:
+        return int(value)
+    if value > 1:
+        raise InputError(f"A size of the split is a whole count or a fraction up to 1, but got {size}.")
+    return max(1, round(value * total))

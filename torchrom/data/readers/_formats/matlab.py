@@ -1,0 +1,103 @@
+"""MATLAB files. Shapes are those that MATLAB shows, and cells count from 1."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchrom._checks import require_memory
+from torchrom.data.readers._contents import Contents, Key, Variable, in_memory, sparse_in_memory
+from torchrom.data.readers._formats.collections import attribute_text
+from torchrom.data.readers._formats.hdf5 import dataset_variable, hdf5_file, stored_numbers
+
+
+def open_matlab(path: Path) -> Contents:
+    import scipy.io
+
+    with path.open("rb") as file:
+        file.seek(512)
+        if file.read(4) == b"\x89HDF":
+            return open_matlab_hdf5(path)
+        file.seek(0)
+        listed = scipy.io.whosmat(file)
+        size = sum(
+            math.prod(shape) * (4 if kind == "single" else 8) for _, shape, kind in listed if kind != "sparse"
+        )
+        require_memory(
+            max(size, path.stat().st_size), f"Loading {path.name}", "Save it with -v7.3, so that it streams."
+        )
+        file.seek(0)
+        saved = scipy.io.loadmat(file)
+    logical = {name for name, _, kind in listed if kind == "logical"}
+    variables = [
+        variable
+        for name, item in saved.items()
+        if not name.startswith("__")
+        for variable in _walk(path, name, item.astype(bool) if name in logical else item)
+    ]
+    return Contents.of(path, variables, order="F")
+
+
+def _walk(path: Path, name: str, item: Any) -> Iterator[Variable]:
+    import scipy.sparse
+
+    if scipy.sparse.issparse(item):
+        yield sparse_in_memory(path, name, item)
+    elif not isinstance(item, np.ndarray):
+        return
+    elif item.dtype.names:
+        for number, record in enumerate(item.ravel(order="F"), 1):
+            prefix = name if item.size == 1 else f"{name}/{number}"
+            for member in item.dtype.names:
+                yield from _walk(path, f"{prefix}/{member}", record[member])
+    elif item.dtype.hasobject:
+        for number, cell in enumerate(item.ravel(order="F"), 1):
+            yield from _walk(path, f"{name}/{number}", cell)
+    else:
+        yield in_memory(path, name, item)
+
+
+def open_matlab_hdf5(path: Path) -> Contents:
+    with hdf5_file(path) as file:
+        names = [name for name in file if not name.startswith("#")]
+        variables = [variable for name in names for variable in _walk_hdf5(path, name, file[name])]
+    return Contents.of(path, variables, order="F")
+
+
+def _walk_hdf5(path: Path, name: str, node: Any) -> Iterator[Variable]:
+    import h5py
+
+    if "MATLAB_sparse" in node.attrs:
+        yield sparse_in_memory(path, name, _sparse(node))
+    elif isinstance(node, h5py.Group):
+        for member in node:
+            yield from _walk_hdf5(path, f"{name}/{member}", node[member])
+    elif h5py.check_ref_dtype(node.dtype):
+        for number, reference in enumerate(node[()].ravel(), 1):
+            yield from _walk_hdf5(path, f"{name}/{number}", node.file[reference])
+    elif "MATLAB_empty" not in node.attrs and "MATLAB_object_decode" not in node.attrs:
+        stored = dataset_variable(path, node)
+        kind = attribute_text(node.attrs.get("MATLAB_class", ""))
+        dtype = np.dtype({"char": "U1", "logical": "bool"}.get(kind, stored.dtype))
+        reader = partial(_read_reversed, stored)
+        yield Variable(
+            path, name, stored.shape[::-1], dtype, reader, streams=True, chunks=stored.chunks[::-1]
+        )
+
+
+def _read_reversed(stored: Variable, key: Key) -> np.ndarray:
+    return stored.read(key[::-1]).T
+
+
+def _sparse(group: Any) -> Any:
+    import scipy.sparse
+
+    starts = group["jc"][()].ravel().astype(np.int64)
+    shape = (int(np.ravel(group.attrs["MATLAB_sparse"])[0]), len(starts) - 1)
+    if "data" not in group:
+        return scipy.sparse.csc_array(shape)
+    values, rows = stored_numbers(group["data"][()]).ravel(), group["ir"][()].ravel().astype(np.int64)
+    return scipy.sparse.csc_array((values, rows, starts), shape)

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -137,6 +137,11 @@ class Snapshots(Dataset[Tensor]):
         view.times = torch.tensor(_take(self.times.tolist(), steps), dtype=torch.float64)
         return view
 
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Snapshots":
+        """A view with `function` applied to each field when it is read. It may change the channels."""
+        source = _Mapped(self, function)
+        return Snapshots(source, self.grid, self.times, mask=self.mask, dtype=self.dtype, notes=self.notes)
+
     def between(self, start: float, end: float, *, include_start: bool = True) -> "Snapshots":
         """A view of the window [start, end], or (start, end], allowing for round-off in the times."""
         slack = 1e-6 * self.times.diff().min().item() if self.steps > 1 else 1e-9
@@ -190,6 +195,16 @@ class _InMemory:
 
     def read(self, trajectory: int, step: int) -> Tensor:
         return self.values[trajectory, step]
+
+
+class _Mapped:
+    def __init__(self, snapshots: Snapshots, function: Callable[[Tensor], Tensor]) -> None:
+        self.snapshots, self.function = snapshots, function
+        sample = torch.zeros(snapshots.channels, *snapshots.grid.shape, dtype=snapshots.dtype)
+        self.shape = (snapshots.trajectories, snapshots.steps, *function(sample).shape)
+
+    def read(self, trajectory: int, step: int) -> Tensor:
+        return self.function(self.snapshots[trajectory * self.snapshots.steps + step])
 
 
 def _take(items: list[Any], positions: slice | Sequence[int]) -> list[Any]:

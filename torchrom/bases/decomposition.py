@@ -1,0 +1,127 @@
+"""Proper orthogonal decomposition of snapshots, global or space-local."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Literal
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchrom._checks import whole_number
+from torchrom.bases.svd import Progress, exact_svd, randomized_svd
+from torchrom.bases.tiled import TiledBasis
+from torchrom.data.patches import Patches
+from torchrom.data.snapshots import Snapshots
+from torchrom.errors import AccuracyWarning, InputError
+from torchrom.tiling import Window
+
+#: The exact solver is taken while it needs less than about this many operations, or 0.2 s.
+_EXACT_WORK = 5e8
+
+
+@torch.no_grad()
+def pod(
+    snapshots: Snapshots,
+    *,
+    modes: int,
+    subdomains: int | Sequence[int] = 1,
+    window: str | Window | None = None,
+    scale: Literal["rms"] | Sequence[float] | Tensor | None = None,
+    solver: Literal["auto", "exact", "randomized"] = "auto",
+    seed: int = 0,
+    device: torch.device | str | None = None,
+    distributed: bool = False,
+    progress: Progress | None = None,
+) -> TiledBasis:
+    """Learn one set of modes from all tiles of all snapshots. No mean is subtracted.
+
+    One subdomain gives G-POD, more give L-POD, and more with a window give LO-POD.
+
+    Args:
+        snapshots: The training data.
+        modes: Modes per tile, q.
+        subdomains: Parts per axis, I.
+        window: `"sin2"`, `"bump"` or a function for overlapping tiles, or None for plain ones.
+        scale: Divides each channel by a number, or by its root mean square, so that all count alike.
+        solver: `"exact"` is `torch.linalg.svd`. `"randomized"` streams the patches. `"auto"` goes by size.
+        seed: Seeds the randomized solver.
+        device: Where to compute, and where the basis ends up. By default, where the snapshots are.
+        distributed: Shard the snapshots over the processes of `torch.distributed`. Each must call this.
+        progress: Receives the fraction done.
+    """
+    patches = Patches(snapshots, subdomains, window)
+    check_modes(modes, patches)
+    if solver not in ("auto", "exact", "randomized"):
+        raise InputError(f"Unknown solver {solver!r}. Choose from auto, exact, randomized.")
+    if distributed and (solver == "exact" or not dist.is_initialized()):
+        raise InputError(
+            "A distributed POD needs the randomized solver and a running process group. Leave solver at "
+            "auto, and call Fabric.launch() or torch.distributed.init_process_group() first."
+        )
+    if scale is not None:
+        patches = Patches(snapshots, subdomains, window, scale=channel_scale(snapshots, scale))
+    device = snapshots[0].device if device is None else torch.device(device)
+    small, large = sorted((len(patches), math.prod(patches.patch_shape)))
+    if solver == "exact" or (solver == "auto" and not distributed and small**2 * large <= _EXACT_WORK):
+        vectors, values = exact_svd(patches, device)
+    else:
+        vectors, values = randomized_svd(patches, modes, seed, device, distributed, progress)
+    if not values[0] > 0:
+        raise InputError("The training snapshots are all zero, so there is nothing to learn. Check the data.")
+    vectors = vectors[:modes]
+    # A singular vector's sign is arbitrary. Fix it, so that solvers and devices agree.
+    ramp = torch.linspace(1, 2, vectors.shape[1]).to(vectors) ** 3
+    vectors = vectors * torch.where(vectors @ ramp < 0, -1, 1)[:, None]
+    basis = TiledBasis(
+        vectors.reshape(modes, *patches.patch_shape),
+        snapshots.grid,
+        subdomains,
+        window,
+        mask=snapshots.mask,
+        scale=patches.scale,
+        singular_values=values,
+    )
+    warn_of_noise(basis)
+    return basis
+
+
+def most_modes(patches: Patches) -> int:
+    """The number of modes that a decomposition of the patches has."""
+    return min(len(patches), math.prod(patches.patch_shape))
+
+
+def check_modes(modes: int, patches: Patches) -> None:
+    if not len(patches):
+        raise InputError("There are no snapshots to learn from. Check the training window or the split.")
+    if whole_number("modes (q)", modes) > (most := most_modes(patches)):
+        raise InputError(
+            f"modes (q) is {modes}, but {len(patches)} patches of {math.prod(patches.patch_shape)} values have "
+            f"only {most} modes. Take at most {most}, or change the subdomains (I), or bring more snapshots."
+        )
+
+
+def warn_of_noise(basis: TiledBasis) -> None:
+    if (values := basis.singular_values) is None:
+        return
+    rank = int((values > 10 * torch.finfo(values.dtype).eps * values[0]).sum())
+    if len(basis.modes) > rank:
+        warnings.warn(
+            f"The snapshots have numerical rank {rank}, so {len(basis.modes) - rank} of the "
+            f"{len(basis.modes)} modes are round-off noise. Fewer modes (q) fit the data as well.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+
+
+def channel_scale(snapshots: Snapshots, scale: str | Sequence[float] | Tensor) -> Sequence[float] | Tensor:
+    """`scale` itself, or for `"rms"` the root mean square of each channel (1 for a channel of zeros)."""
+    if not isinstance(scale, str):
+        return scale
+    if scale != "rms":
+        raise InputError(f"Unknown scale {scale!r}. Give rms, or one number per channel.")
+    squares = torch.stack([b.double().transpose(0, 1).flatten(1).square().sum(1) for b in snapshots.batches()])
+    points = snapshots.grid.size if snapshots.mask is None else int(snapshots.mask.sum())
+    rms = (squares.sum(0) / (len(snapshots) * points)).sqrt()
+    return torch.where(rms > 0, rms, 1)

@@ -1,0 +1,104 @@
+"""The leading singular vectors of the patch matrix: exact, or randomized and streamed."""
+
+import math
+from collections.abc import Callable, Iterable
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchrom._checks import available_memory, require_memory
+from torchrom.data.patches import Patches
+from torchrom.linalg.operators import seeded_noise
+
+Progress = Callable[[float], None]
+
+#: Patch matrices up to this many bytes are cut once and kept. Larger ones are cut again in every pass.
+_RESIDENT_BYTES = 2**29
+_MAX_PASSES = 12
+
+
+def exact_svd(patches: Patches, device: torch.device) -> tuple[Tensor, Tensor]:
+    """All right singular vectors, as rows, and the singular values."""
+    size = len(patches) * math.prod(patches.patch_shape) * patches.snapshots.dtype.itemsize
+    require_memory(5 * size, "The exact SVD", "Use the randomized solver, which streams the data.", device)
+    matrix = torch.cat([block.to(device) for block in patches.blocks()])
+    if matrix.shape[0] >= matrix.shape[1]:
+        _, values, vectors = torch.linalg.svd(matrix, full_matrices=False)
+        return vectors, values
+    # LAPACK is several times faster on the tall one of a matrix and its transpose.
+    vectors, values, _ = torch.linalg.svd(matrix.T, full_matrices=False)
+    return vectors.T, values
+
+
+def randomized_svd(
+    patches: Patches, rank: int, seed: int, device: torch.device, sharded: bool, progress: Progress | None
+) -> tuple[Tensor, Tensor]:
+    """At least `rank` right singular vectors and values, by subspace iteration with one pass per step.
+
+    It stops when a further pass changes the residual of no leading subspace by more than a trace. With
+    `sharded`, each process reads only its share of the snapshots, and all return the same result.
+    """
+    numbers = range(len(patches.snapshots))
+    if sharded:
+        numbers = numbers[dist.get_rank() :: dist.get_world_size()]
+    width, like = math.prod(patches.patch_shape), torch.empty(0, dtype=patches.snapshots.dtype, device=device)
+    count = min(rank + max(15, rank // 2), width, len(patches))
+    remedy = "Take more subdomains or fewer modes."
+    require_memory(4 * count * width * like.element_size(), "The decomposition", remedy, device)
+
+    def cut() -> Iterable[Tensor]:
+        return (block.to(device) for block in patches.blocks(numbers))
+
+    size = len(patches) * width * like.element_size() * len(numbers) / len(patches.snapshots)
+    resident = list(cut()) if size <= min(_RESIDENT_BYTES, available_memory(device) / 4) else None
+
+    # The start is a random mix of the patches, drawn so that it does not depend on the sharding.
+    mix = seeded_noise((len(patches), count), like, seed).view(len(patches.snapshots), -1, count)
+    mix, image = mix[list(numbers)].flatten(0, 1), like.new_zeros(count, width)
+    for block in resident or cut():
+        image.addmm_(mix[: len(block)].T, block)
+        mix = mix[len(block) :]
+
+    previous = None
+    for done in range(1, _MAX_PASSES + 1):
+        if progress:
+            progress(done / max(done + 1, 5))
+        if sharded:
+            dist.all_reduce(image)
+        vectors = torch.linalg.qr(image.T).Q.T
+        image.zero_()
+        triangle = like.new_zeros(count, count)
+        for block in resident or cut():
+            coordinates = vectors @ block.T
+            image.addmm_(coordinates, block)
+            triangle = torch.linalg.qr(torch.cat([triangle, coordinates.T]), mode="r").R
+        if sharded:
+            triangles = [torch.empty_like(triangle.contiguous()) for _ in range(dist.get_world_size())]
+            dist.all_gather(triangles, triangle.contiguous())
+            triangle = torch.cat(triangles)
+        _, values, rotation = torch.linalg.svd(triangle, full_matrices=False)
+        # Rotating to singular vectors keeps weak directions apart from strong ones in the next pass.
+        image = rotation @ image
+        if _agreed(_settled(values, previous, rank) or count == min(width, len(patches)), sharded, like):
+            break
+        previous = values
+    return rotation[:rank] @ vectors, values[:rank]
+
+
+def _settled(values: Tensor, previous: Tensor | None, rank: int) -> bool:
+    if previous is None:
+        return False
+    gained = ((values - previous) * (values + previous)).abs()[:rank]
+    residuals = values.square().flip(0).cumsum(0).flip(0)[:rank]
+    noise = 100 * torch.finfo(values.dtype).eps * values[0] * values[:rank]
+    return bool((gained <= 1e-3 * residuals + noise).all())
+
+
+def _agreed(stop: bool, sharded: bool, like: Tensor) -> bool:
+    """Processes on different hardware may round differently, but must make the same number of passes."""
+    if not sharded:
+        return stop
+    flag = like.new_tensor(float(stop))
+    dist.broadcast(flag, 0)
+    return bool(flag)

@@ -1,0 +1,201 @@
+"""The rollout that all integrators share: steps, output times, and the watch for blow-ups."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from typing import ClassVar, Literal
+
+import torch
+from torch import Tensor, nn
+
+from torchrom._checks import positive_number, require_memory
+from torchrom.errors import InputError, InstabilityError
+from torchrom.integrators.propagator import Propagator
+from torchrom.integrators.system import Dynamics, System
+from torchrom.linalg.caching import Map
+from torchrom.linalg.generators import DenseGenerator
+
+Times = Tensor | Sequence[float]
+Step = float | Literal["auto"]
+Progress = Callable[[float], None]
+
+_BLOW_UP = 1e8
+_STEPS_BETWEEN_CHECKS = 16
+
+
+class Integrator(nn.Module):
+    """A one-step method. A subclass defines `stepper`, and `step_limit` if it can be unstable."""
+
+    #: `dt="auto"` keeps dt × spectral radius at or below this.
+    reach: ClassVar[float] = 1.0
+    #: Whether a step takes only evaluations of the rate, and no function of the linear part.
+    explicit: ClassVar[bool] = True
+
+    def stepper(self, dynamics: Dynamics, dt: float) -> Map:
+        """The function that advances working states by `dt`. Factorize here, not in that function."""
+        raise NotImplementedError
+
+    def step_limit(self, eigenvalues: Tensor) -> float:
+        """The largest step that is stable for these eigenvalues."""
+        return math.inf
+
+    def _fastest_rate(self, system: System, state: Tensor | None) -> float:
+        return system.spectral_radius(state)
+
+    def auto_step(self, system: System, times: Times, state: Tensor | None = None) -> float:
+        """A stable step, from the spectral radius, that divides the usual spacing of `times`."""
+        moments = checked_times(times)
+        gaps = moments.diff(prepend=moments.new_zeros(1))
+        interval = gaps[gaps > 0].median().item() if moments[-1] > 0 else 1.0
+        parts = math.ceil(interval * self._fastest_rate(system, state) / self.reach)
+        return float(f"{interval / max(1, parts):.14g}")
+
+    def check_step(self, system: System, dt: float) -> None:
+        """Raise `InstabilityError` if `dt` is too large for the linear part of `system`."""
+        if type(self).step_limit is Integrator.step_limit:
+            return
+        rim = torch.exp(1j * torch.linspace(math.pi / 2, math.pi, 32, dtype=torch.float64))
+        safe = system._cached("safe radius", lambda: self.step_limit(rim), type(self))
+        # Two cheap estimates settle most cases, and spare them the accurate one.
+        if system._gram.matrix is None and dt * system._cached("bound", system._linear.norm_bound) < safe:
+            return
+        if 1.25 * dt * system._outer_eigenvalues(steps=20).abs().max() < safe:
+            return
+        eigenvalues = system._outer_eigenvalues()
+        if dt > (limit := self.step_limit(eigenvalues)):
+            unit = 10 ** (math.floor(math.log10(limit)) - 2)
+            raise InstabilityError(
+                f"dt={dt:g} is too large for {type(self).__name__}: the spectral radius is "
+                f"{eigenvalues.abs().max():.4g}, so the largest stable step is "
+                f"{math.floor(limit / unit) * unit:.3g}. Take a smaller dt, dt=auto, or an implicit integrator."
+            )
+
+    def forward(
+        self, system: System, state: Tensor, times: Times, dt: Step = "auto", progress: Progress | None = None
+    ) -> Tensor:
+        """Advance `state` `(..., *shape)` from time 0, and return it at `times`: `(..., time, *shape)`.
+
+        Every step has size `dt`. A time between two steps is reached by a shorter step from the earlier
+        one, which the trajectory does not continue from. `progress` receives the fraction done.
+        """
+        flat, batch = system._flat(state)
+        moments = checked_times(times)
+        if not flat.isfinite().all():
+            raise InputError("The initial state holds NaN or inf. Repair it, or mask those points.")
+        dt = self.auto_step(system, moments, state) if dt == "auto" else positive_number("dt", dt)
+        self.check_step(system, dt)
+        size = 3 * len(moments) * flat.numel() * flat.element_size()
+        require_memory(size, "The trajectory", "Ask for fewer times, or a smaller batch.", flat.device)
+        if not len(flat):
+            return flat.new_zeros(*batch, len(moments), *system.state_shape)
+
+        steps, rests = _schedule(moments, dt)
+        stops = sorted(set(steps))
+        dynamics = system._dynamics(self._goes_dense(system, dt, stops[-1], len(flat)))
+        start = dynamics.frame.enter(flat)
+        # Forcing alone cannot raise the state by more than its rate times the duration.
+        drive = 0 if dynamics.homogeneous else moments[-1].item() * _peak(dynamics.rate(start))
+        ceiling = _BLOW_UP * (_peak(start) + drive)
+        if system.is_linear and isinstance(dynamics.generator, DenseGenerator):
+            states = self._propagator(system, dynamics, dt)(start, stops)
+        else:
+            step = system._cached("step", lambda: self.stepper(dynamics, dt), (self._key(dt), id(dynamics)))
+            states = _march(step, start, stops, dt, ceiling, progress)
+        if stops != steps:
+            position = {stop: i for i, stop in enumerate(stops)}
+            states = states[..., [position[n] for n in steps], :, :]
+        for rest, outputs in rests.items():
+            step = self.stepper(dynamics.for_one_step(), rest)
+            moved = step(states[..., outputs, :, :].flatten(-3, -2)).unflatten(-2, (len(outputs), -1))
+            states = states.index_copy(-3, torch.tensor(outputs, device=flat.device), moved)
+        if not _peak(states) <= ceiling:
+            first = next(i for i in range(len(moments)) if not _peak(states[..., i, :, :]) <= ceiling)
+            raise _blow_up(moments[first].item(), dt)
+        if progress:
+            progress(1.0)
+        result = dynamics.frame.leave(states.flatten(-3, -2)).unflatten(0, (len(moments), -1))
+        return result.transpose(0, 1).reshape(*batch, len(moments), *system.state_shape)
+
+    def _key(self, dt: float) -> Hashable:
+        return type(self), repr(self), dt
+
+    def _goes_dense(self, system: System, dt: float, steps: int, batch: int) -> bool:
+        size, entries = system._linear.size, system._cached("nnz", lambda: system.nnz)
+        if not system._can_be_dense:
+            return False
+        if size <= 256 or system._holds("propagator", self._key(dt)):
+            return True
+        if not system.is_linear or entries is None:
+            return not self.explicit and system._gram.matrix is not None
+        # A sparse step costs about 12 dense operations per entry, and a propagator about six products.
+        sparse = steps * (12 * batch * entries + 3e6) * (1 if system._gram.matrix is None else 5)
+        return not self.explicit or sparse > 6 * size**3
+
+    def _propagator(self, system: System, dynamics: Dynamics, dt: float) -> Propagator:
+        return system._cached(
+            "propagator", lambda: Propagator(dynamics, lambda d: self.stepper(d, dt)), self._key(dt)
+        )
+
+    def _prepare(self, system: System, times: Times, dt: float) -> None:
+        """Do all the set-up that makes further rollouts to `times` faster."""
+        self.check_step(system, dt)
+        if system.is_linear and system._can_be_dense:
+            stops = sorted(set(_schedule(checked_times(times), dt)[0]))
+            self._propagator(system, system._dynamics(dense=True), dt).prepare(stops, rollouts=1e4)
+        else:
+            self(system, system._like.new_zeros(system.state_shape), [dt], dt)
+
+
+def checked_times(times: Times) -> Tensor:
+    moments = torch.as_tensor(times, dtype=torch.float64).detach().cpu()
+    if moments.ndim != 1 or not len(moments):
+        raise InputError(f"times must be a list of one or more times, but got shape {tuple(moments.shape)}.")
+    if not moments.isfinite().all() or moments[0] < 0 or (moments.diff() <= 0).any():
+        raise InputError("times count from the initial state, so they must be finite, increasing and ≥ 0.")
+    return moments
+
+
+def _schedule(moments: Tensor, dt: float) -> tuple[list[int], dict[float, list[int]]]:
+    """The whole steps before each time, and which times each length of side step serves."""
+    ratios = moments / dt
+    # Times that came through float32 miss their step by up to 1e-7 of their size.
+    single = bool((moments.float().double() == moments).all())
+    hit = (ratios - ratios.round()).abs() <= (2e-7 if single else 1e-11) * ratios
+    steps = torch.where(hit, ratios.round(), ratios.floor())
+    rests = defaultdict(list)
+    for index in (~hit).nonzero()[:, 0].tolist():
+        rests[round((ratios[index] - steps[index]).item(), 11) * dt].append(index)
+    return steps.long().tolist(), rests
+
+
+def _peak(state: Tensor) -> float:
+    state = state.detach()
+    lowest, highest = torch.aminmax(torch.view_as_real(state) if state.is_complex() else state)
+    return torch.maximum(-lowest, highest).item()
+
+
+def _blow_up(time: float, dt: float) -> InstabilityError:
+    return InstabilityError(
+        f"The solution blew up by t = {time:.6g}, with dt={dt:g}. Take a smaller dt or an implicit "
+        "integrator; if that does not help, the equation itself gains energy."
+    )
+
+
+def _march(
+    step: Map, state: Tensor, stops: list[int], dt: float, ceiling: float, progress: Progress | None
+) -> Tensor:
+    states, done = [], 0
+    for stop in stops:
+        while done < stop:
+            try:
+                state = step(state)
+            except InstabilityError as error:
+                raise InstabilityError(f"At t = {done * dt:.6g}: {error}") from None
+            done += 1
+            if done % _STEPS_BETWEEN_CHECKS == 0:
+                if not _peak(state) <= ceiling:
+                    raise _blow_up(done * dt, dt)
+                if progress:
+                    progress(done / stops[-1])
+        states.append(state)
+    return torch.stack(states, -3)

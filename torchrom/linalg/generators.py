@@ -1,0 +1,192 @@
+"""The linear part G = S⁻¹A of an equation, with the functions of it that time steppers need."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchrom.errors import InstabilityError
+from torchrom.linalg.blocks import BlockCirculant, BlockSparse, multiply
+from torchrom.linalg.caching import Map
+from torchrom.linalg.dissection import Dissection
+from torchrom.linalg.gram import Gram
+from torchrom.linalg.krylov import gmres
+from torchrom.linalg.operators import Kernel, Operator
+from torchrom.linalg.sparse import SparseMatrix
+
+PairMap = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
+class Generator:
+    """G known by its action alone. Subclasses that know its entries are faster.
+
+    Args:
+        apply: x ↦ Gx.
+        radius: Gives an estimate of the spectral radius.
+    """
+
+    def __init__(self, apply: Map, radius: Callable[[], float]) -> None:
+        self.apply, self._radius = apply, radius
+        #: `(base, x, alpha) ↦ base + alpha·Gx`
+        self.add: Kernel = lambda base, x, alpha: torch.add(base, apply(x), alpha=alpha)
+
+    def resolvent(self, shift: float) -> Map:
+        """x ↦ (I − shift·G)⁻¹x."""
+        return lambda x: gmres(lambda y: self.add(y, y, -shift), x)
+
+    def complex_resolvent(self, shift: complex) -> PairMap:
+        """The same for a complex shift, on x + jy. The unit j is not the i of complex working states."""
+
+        def shifted(pair: Tensor) -> Tensor:
+            x, y = (self.apply(part.contiguous()) for part in pair.chunk(2, 1))
+            return pair - torch.cat([shift.real * x - shift.imag * y, shift.real * y + shift.imag * x], 1)
+
+        def solve(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+            first, second = gmres(shifted, torch.cat([x, y], 1)).chunk(2, 1)
+            return first.contiguous(), second.contiguous()
+
+        return solve
+
+    def exponential(self, dt: float, order: int) -> Callable[..., Tensor]:
+        """(v₀, …, v_order) ↦ Σ φₖ(dt·G)vₖ, where φ₀ = exp and φₖ(z) = (φₖ₋₁(z) − φₖ₋₁(0))/z."""
+        parts = max(1, math.ceil(dt * self._radius() / 3))
+
+        def combine(state: Tensor, *sources: Tensor) -> Tensor:
+            # The sum solves u′ = dt·Gu + Σ vₖ sᵏ⁻¹/(k−1)! from u(0) = v₀ to s = 1. Step by Taylor series.
+            for part in range(parts):
+                derivatives = [
+                    sum(v * (part / parts) ** j / math.factorial(j) for j, v in enumerate(sources[k:]))
+                    for k in range(len(sources))
+                ]
+                state = self._taylor(state, derivatives, dt, 1 / parts)
+            return state
+
+        return combine
+
+    def _taylor(self, state: Tensor, sources: list, dt: float, length: float) -> Tensor:
+        term, eps = state, torch.finfo(state.dtype).eps
+        for k in range(1, 200):
+            term = self.apply(term) * (dt * length / k)
+            if k <= len(sources):
+                term = term + sources[k - 1] * (length**k / math.factorial(k))
+            state = state + term
+            if k > len(sources) and k % 3 == 0 and not term.detach().norm() > eps * state.detach().norm():
+                return state
+        raise InstabilityError("The series of the exponential did not converge. Take a smaller dt.")
+
+    def for_one_step(self) -> "Generator":
+        """A variant that spends as little as possible on set-up."""
+        return self
+
+
+class SparseGenerator(Generator):
+    """A sparse operator and a Gram matrix, on flat states `(batch, size)`."""
+
+    def __init__(self, operator: Operator, gram: Gram, radius: Callable[[], float]) -> None:
+        super().__init__(lambda x: gram.solve(operator.forward(x)), radius)
+        self._operator, self._gram = operator, gram
+        if gram.matrix is None:
+            self.add = operator.kernel()
+
+    def _factorized(self, shift: complex) -> Map | None:
+        if isinstance(self._operator, SparseMatrix):
+            return self._operator.resolvent(shift)
+        if not isinstance(self._operator, BlockSparse | BlockCirculant):
+            return None
+        operator = self._operator.to_blocks()
+        mass = self._gram.mass(operator)
+        rows, columns, blocks = operator.entries()
+        parts = zip(mass.entries(), (rows, columns, -shift * blocks), strict=True)
+        rows, columns, blocks = map(torch.cat, parts)
+        solve = Dissection(BlockSparse.from_entries(rows, columns, blocks, operator.lattice))
+        if self._gram.matrix is None:
+            return solve
+        # S is applied as it was factorized, shift included, so that the step conserves its energy.
+        return lambda x: solve(torch.complex(mass(x.real), mass(x.imag)) if x.is_complex() else mass(x))
+
+    def resolvent(self, shift: float) -> Map:
+        return self._factorized(shift) or super().resolvent(shift)
+
+    def complex_resolvent(self, shift: complex) -> PairMap:
+        if (solve := self._factorized(shift)) is None:
+            return super().complex_resolvent(shift)
+
+        def apply(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+            solution = solve(torch.complex(x, y))
+            return solution.real.contiguous(), solution.imag.contiguous()
+
+        return apply
+
+
+class DenseGenerator(Generator):
+    """Dense matrices `(block, m, m)` in an orthonormal frame, on states `(block, batch, m)`."""
+
+    def __init__(self, matrices: Tensor, radius: Callable[[], float], *, reused: bool = True) -> None:
+        self.matrices, self._reused = matrices.contiguous(), reused
+        super().__init__(_times(self.matrices), radius)
+
+    @cached_property
+    def identity(self) -> Tensor:
+        eye = torch.eye(self.matrices.shape[-1], dtype=self.matrices.dtype, device=self.matrices.device)
+        return eye.expand_as(self.matrices)
+
+    def _inverse(self, shift: complex) -> Tensor:
+        inverse, singular = torch.linalg.inv_ex(self.identity - shift * self.matrices)
+        if singular.any():
+            raise InstabilityError("The matrix of the implicit step is singular. Change dt.")
+        return inverse
+
+    def resolvent(self, shift: float) -> Map:
+        return self._applied(self._inverse(shift))
+
+    def complex_resolvent(self, shift: complex) -> PairMap:
+        inverse = self._inverse(shift)
+        if self.matrices.is_complex():
+            other = self._inverse(shift.conjugate())
+            real, imaginary = _times((inverse + other) / 2), _times((inverse - other) / 2j)
+        else:
+            real, imaginary = self._applied(inverse.real), self._applied(inverse.imag)
+        return lambda x, y: (real(x) - imaginary(y), real(y) + imaginary(x))
+
+    def _applied(self, matrices: Tensor) -> Map:
+        """x ↦ Mx. A propagator is built by stepping the identity, which needs no product."""
+        times, identity = _times(matrices), self.identity
+        return lambda x: matrices.mT if x is identity else times(x)
+
+    def exponential(self, dt: float, order: int) -> Callable[..., Tensor]:
+        if not self._reused and self.matrices.shape[-1] > 128:
+            return super().exponential(dt, order)
+        maps = [self._applied(phi) for phi in self._phi_functions(dt, order)]
+        return lambda first, *rest: sum((m(v) for m, v in zip(maps[1:], rest, strict=False)), maps[0](first))
+
+    def _phi_functions(self, dt: float, order: int) -> list[Tensor]:
+        """A Taylor series at a fraction of dt, and then doublings of the argument."""
+        norm = dt * self.matrices.detach().abs().sum(-1).max().item()
+        doublings = max(0, math.ceil(math.log2(max(norm, 1e-300))))
+        z = self.matrices * (dt / 2**doublings)
+        powers = [self.identity, z, z @ z]
+        powers += [powers[2] @ z, powers[2] @ powers[2]]
+        # Paterson and Stockmeyer's grouping takes 20 terms in 7 products.
+        groups = [sum(powers[j] / math.factorial(g + j + order) for j in range(4)) for g in range(0, 20, 4)]
+        series = torch.as_tensor(groups.pop())
+        for group in reversed(groups):
+            series = series @ powers[4] + group
+        phis = [series]
+        for k in reversed(range(order)):
+            phis.insert(0, z @ phis[0] + self.identity / math.factorial(k))
+        for _ in range(doublings):
+            phis = [
+                (phis[0] @ phi + sum(phis[j] / math.factorial(k - j) for j in range(1, k + 1))) / 2**k
+                for k, phi in enumerate(phis)
+            ]
+        return phis
+
+    def for_one_step(self) -> Generator:
+        return DenseGenerator(self.matrices, self._radius, reused=False)
+
+
+def _times(matrices: Tensor) -> Map:
+    transposed = matrices.contiguous().mT
+    return lambda x: multiply(x, transposed)

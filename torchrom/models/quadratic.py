@@ -1,0 +1,86 @@
+"""The convection of Burgers and KdV as one small tensor that all cells share."""
+
+import torch
+from torch import Tensor
+
+from torchrom._checks import require_memory
+from torchrom.bases.base import Basis, significant
+from torchrom.bases.tiled import TiledBasis
+from torchrom.linalg.caching import Map
+from torchrom.linalg.frames import Frame
+from torchrom.linalg.operators import negligible
+from torchrom.models.terms import Term
+from torchrom.problems.waves import SplitConvection
+
+
+class CellTensors(Term):
+    """T[i, j, k] = −c/3·Σ φᵢ φⱼ Dφₖ over one cell. Mode i gains T aⱼ aₖ and mode k loses T aᵢ aⱼ, so the
+    term is exact, does no work, and costs the same on every fine grid.
+
+    Args:
+        tensors: `(kind, i, j, k)`. Equal periodic cells are of one kind; a wall or an odd cell adds kinds.
+        kinds: `(cell,)`: which tensor each cell uses.
+        near: `(cell, i)`: the coefficients of the functions that cover the cell.
+        far: `(cell, k)`: those of the functions whose derivative reaches it.
+    """
+
+    tensors: Tensor
+    kinds: Tensor
+    near: Tensor
+    far: Tensor
+
+    def __init__(self, tensors: Tensor, kinds: Tensor, near: Tensor, far: Tensor) -> None:
+        super().__init__()
+        for name, value in {"tensors": tensors, "kinds": kinds, "near": near, "far": far}.items():
+            self.register_buffer(name, value)
+
+    def bind(self, basis: Basis, frame: Frame) -> Map:
+        groups = [(self.kinds == kind).nonzero()[:, 0] for kind in range(len(self.tensors))]
+        parts = [(t.flatten(0, 1), self.near[g], self.far[g]) for t, g in zip(self.tensors, groups, strict=True)]
+
+        def term(z: Tensor) -> Tensor:
+            a = frame.leave(z)
+            result = torch.zeros_like(a)
+            for tensor, near, far in parts:
+                u = a[:, near]
+                pairs = (a[:, far] @ tensor.T).unflatten(-1, (near.shape[1], -1))
+                result.index_add_(1, near.flatten(), (pairs * u[..., None, :]).sum(-1).flatten(1))
+                squares = (u[..., None] * u[..., None, :]).flatten(-2)
+                result.index_add_(1, far.flatten(), (squares @ tensor).flatten(1), alpha=-1)
+            return frame.reduce(result)
+
+        return term
+
+
+def cell_tensors(convection: SplitConvection, basis: TiledBasis) -> CellTensors:
+    (axis,), (tiles, q), device = basis.tiling.axes, basis.coefficient_shape, basis.modes.device
+    alike = basis._strides is not None and basis._commutes(lambda u: convection.derivative(u[:, 0])[:, None])
+    values = torch.cat(list(basis._units(q if alike else basis.size)))[:, 0]
+    both = torch.stack([values, convection.derivative(values)]).unflatten(1, (-1, q))
+    edges = axis.edge(torch.arange(axis.cells + 1)).tolist()
+
+    def on_cell(cell: int) -> Tensor:
+        """`(value or slope, offset, mode, point)` of the tiles counted from the cell's number on."""
+        if alike:  # Tile t on cell 0 is tile 0 on cell −t.
+            return both[:, 0].unflatten(-1, (tiles, -1)).transpose(1, 2)[:, -torch.arange(tiles)]
+        return both[..., edges[cell] : edges[cell + 1]].roll(-cell, 1)
+
+    cells = [on_cell(cell) for cell in range(1 if alike else axis.cells)]
+    near, far = (torch.stack([significant(c[part]) for c in cells]).any(0).nonzero()[:, 0] for part in (0, 1))
+    size = len(cells) * (len(near) * q) ** 2 * len(far) * q * values.element_size()
+    require_memory(3 * size, "The tensor of the quadratic term", "Take fewer modes (q).", device)
+    tensors: list[Tensor] = []
+    kinds = []
+    for functions, slopes in cells:
+        u, slope = functions[near].flatten(0, 1), slopes[far].flatten(0, 1)
+        tensor = torch.stack([(row * u) @ slope.T for row in u]) * (-convection.strength / 3)
+        kind = next((i for i, known in enumerate(tensors) if negligible(tensor - known, known)), len(tensors))
+        tensors[kind : kind + 1] = [tensor]
+        kinds.append(kind)
+
+    def coefficients(offsets: Tensor) -> Tensor:
+        numbers = (torch.arange(axis.cells, device=device)[:, None] + offsets) % tiles
+        return (numbers[..., None] * q + torch.arange(q, device=device)).flatten(1)
+
+    kind_of_cell = torch.tensor(kinds, device=device).expand(axis.cells).contiguous()
+    return CellTensors(torch.stack(tensors), kind_of_cell, coefficients(near), coefficients(far))

@@ -1,0 +1,168 @@
+"""Where the tiles lie on a grid, and the windows that share a field among overlapping tiles."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import torch
+from torch import Tensor
+
+from torchrom._checks import per_axis, whole_number
+from torchrom.errors import InputError
+from torchrom.grid import Grid
+
+#: Maps positions in (−1, 1) across a tile to weights, with w(s) + w(s − 1) = 1 for s in (0, 1).
+Window = Callable[[Tensor], Tensor]
+
+
+class Sin2:
+    """The window cos²(πs/2), which has one continuous derivative."""
+
+    def __call__(self, position: Tensor) -> Tensor:
+        return torch.cos(torch.pi / 2 * position) ** 2
+
+
+class Bump:
+    """The window made of exp(−1/(1 − |s|)), which is infinitely smooth but steeper."""
+
+    def __call__(self, position: Tensor) -> Tensor:
+        distance = position.abs()
+        return torch.sigmoid(1 / distance - 1 / (1 - distance))
+
+
+WINDOWS: dict[str, Window] = {"sin2": Sin2(), "bump": Bump()}
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The tiles along one axis. It is cut into `cells`, whose lengths differ by at most one point.
+
+    A plain tile covers one cell. An overlapping tile covers the two cells beside an edge, so a bounded
+    axis has one more of them than it has cells, and its two outer ones reach through the walls. All tiles
+    are as wide as the longest cells need; on a shorter cell, the spare point is cut off.
+    """
+
+    points: int
+    cells: int
+    periodic: bool
+    overlap: bool
+
+    @property
+    def stride(self) -> int:
+        return -(-self.points // self.cells)
+
+    @property
+    def width(self) -> int:
+        return self.stride * (2 if self.overlap else 1)
+
+    @property
+    def walled(self) -> bool:
+        return self.overlap and not self.periodic
+
+    @property
+    def tiles(self) -> int:
+        return self.cells + self.walled
+
+    def edge(self, number: Tensor) -> Tensor:
+        """The first point of each cell."""
+        return number * self.points // self.cells
+
+    @cached_property
+    def _spans(self) -> tuple[Tensor, Tensor]:
+        first = torch.arange(self.tiles)[:, None] - int(self.walled)
+        start = self.edge(first + 1) - self.stride if self.overlap else self.edge(first)
+        span = start + torch.arange(self.width)
+        inside = (span >= self.edge(first)) & (span < self.edge(first + 1 + self.overlap))
+        if self.periodic:
+            return span % self.points, inside
+        return span.clamp(0, self.points - 1), inside & (span >= 0) & (span < self.points)
+
+    @property
+    def index(self) -> Tensor:
+        """`(tile, position)`: the grid point, or the nearest one where the tile leaves the grid."""
+        return self._spans[0]
+
+    @property
+    def inside(self) -> Tensor:
+        """`(tile, position)`: False where the tile is cut off."""
+        return self._spans[1]
+
+
+class Tiling:
+    """Equal tiles on a grid: plain ones, or with a `window` overlapping ones of twice the width.
+
+    Args:
+        grid: The grid to cover.
+        subdomains: The number of parts, for all axes or for each. An axis with one part has no overlap.
+        window: None, `"sin2"`, `"bump"`, or a function of the position in (−1, 1) across the tile.
+    """
+
+    def __init__(self, grid: Grid, subdomains: int | Sequence[int], window: str | Window | None = None) -> None:
+        counts = per_axis("subdomains (I)", subdomains, grid.ndim)
+        self.grid, self.window = grid, window
+        self.subdomains = tuple(whole_number("subdomains (I)", count) for count in counts)
+        if any(count > points for count, points in zip(self.subdomains, grid.shape, strict=True)):
+            raise InputError(
+                f"subdomains (I) is {list(self.subdomains)}, but the grid has only {list(grid.shape)} points. "
+                "Take at most one subdomain per point."
+            )
+        if not (window is None or callable(window) or window in WINDOWS):
+            raise InputError(f"Unknown window {window!r}. Choose from {', '.join(WINDOWS)}.")
+        self.axes = tuple(
+            Axis(points, count, periodic, window is not None and count > 1)
+            for points, count, periodic in zip(grid.shape, self.subdomains, grid.periodic, strict=True)
+        )
+        #: Tiles per axis.
+        self.lattice = tuple(axis.tiles for axis in self.axes)
+        #: Points per axis of one tile.
+        self.tile_shape = tuple(axis.width for axis in self.axes)
+        self._profiles = [self._profile(axis) for axis in self.axes]
+
+    def _profile(self, axis: Axis) -> Tensor:
+        if not axis.overlap or self.window is None:
+            return torch.ones(axis.width, dtype=torch.float64)
+        window = WINDOWS[self.window] if isinstance(self.window, str) else self.window
+        values = window((torch.arange(axis.width, dtype=torch.float64) + 0.5) / axis.stride - 1)
+        if not ((values.view(2, -1).sum(0) - 1).abs() < 1e-12).all():
+            raise InputError("The window is no partition of unity. It must obey w(s) + w(s − 1) = 1.")
+        return values
+
+    @property
+    def tiles(self) -> int:
+        return math.prod(self.lattice)
+
+    @property
+    def even(self) -> bool:
+        """Whether all cells have the same size."""
+        return all(axis.points % axis.cells == 0 for axis in self.axes)
+
+    @property
+    def periodic(self) -> bool:
+        """Whether a shift by one cell maps the tiling onto itself."""
+        return self.even and all(axis.periodic or axis.cells == 1 for axis in self.axes)
+
+    def weights(self) -> Tensor:
+        """The window, sampled at the cell centres of one tile."""
+        return _outer(self._profiles)
+
+    def coverage(self) -> Tensor:
+        """The sum of all windows at each grid point. It differs from 1 only on cells that are one short."""
+        sums = []
+        for axis, profile in zip(self.axes, self._profiles, strict=True):
+            total = torch.zeros(axis.points, dtype=torch.float64)
+            sums.append(total.index_add(0, axis.index.flatten(), (axis.inside * profile).flatten()))
+        return _outer(sums)
+
+    def points(self, *, cut: bool = True) -> Tensor:
+        """`(tile, position)`: flat grid points. With `cut`, positions that are cut off hold `grid.size`."""
+        number, inside = torch.zeros(1, 1, dtype=torch.long), torch.ones(1, 1, dtype=torch.bool)
+        for axis in self.axes:
+            number = number[:, None, :, None] * axis.points + axis.index[None, :, None, :]
+            inside = inside[:, None, :, None] & axis.inside[None, :, None, :]
+            number, inside = (table.flatten(2).flatten(0, 1) for table in (number, inside))
+        return number.masked_fill(~inside, self.grid.size) if cut else number
+
+
+def _outer(factors: Sequence[Tensor]) -> Tensor:
+    return reduce(lambda left, right: left[..., None] * right, factors)

@@ -129,7 +129,7 @@ def _uniform(axis: Axis, stored: np.ndarray, notes: list[str]) -> tuple[float, f
 def build_times(axis: Axis, steps: int, interval: float | None, notes: list[str]) -> tuple[np.ndarray, bool]:
     """Increasing times, and whether the file stores them from last to first."""
     stored = axis.values if axis.values is not None and len(axis.values) == steps else None
-    backwards = stored is not None and steps > 1 and bool((np.diff(stored.astype(float)) < 0).all())
+    backwards = stored is not None and steps > 1 and bool((stored[1:] < stored[:-1]).all())
     if backwards:
         notes.append("Time is stored descending, and is reversed.")
     if interval is not None:

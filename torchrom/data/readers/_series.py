@@ -11,6 +11,7 @@ import numpy as np
 from torchrom.data.readers import _contents
 from torchrom.data.readers._contents import Axis, Contents, Key, Variable, reading
 from torchrom.data.readers._coordinates import Coordinates
+from torchrom.data.readers._dates import in_unit
 from torchrom.data.readers._formats import open_file
 from torchrom.data.readers._formats.text_lines import TextOptions
 from torchrom.data.readers._layout import Hints, label
@@ -162,7 +163,7 @@ def _check_alike(first: Member, member: Member) -> None:
             )
         for role in SPACE:
             ours, theirs = (getattr(item.axis(role), "values", None) for item in (variable, model))
-            if ours is None or theirs is None or len(ours) < 2:
+            if ours is None or theirs is None or len(ours) < 2 or not np.isfinite([ours, theirs]).all():
                 continue
             if np.abs(ours - theirs.astype(float)).max() > 0.01 * np.ptp(theirs) / len(ours):
                 raise InputError(
@@ -172,12 +173,14 @@ def _check_alike(first: Member, member: Member) -> None:
 
 def _joined(members: list[Member], notes: list[str]) -> Series:
     first = members[0]
-    clocks = [member.time.values for member in members if member.time.values is not None]
+    clocks = [clock for member in members if (clock := in_unit(member.time, first.time.unit)) is not None]
     timed = len(clocks) == len(members)
+    origins_differ = len({member.time.unit for member in members}) > 1
     shared = timed and all(np.array_equal(clock, clocks[0]) for clock in clocks)
     own = timed and not shared and all(len(c) == m.size("t") for c, m in zip(clocks, members, strict=True))
     single_steps = all(member.size("t") == 1 for member in members)
-    along = first.outer or ("t" if single_steps or (own and len({c[0] for c in clocks}) > 1) else "s")
+    consecutive = len({clock[0] for clock in clocks}) > 1 if timed else origins_differ
+    along = first.outer or ("t" if single_steps or consecutive else "s")
     across = "s" if along == "t" else "t"
     for member in members:
         if member.size(across) != first.size(across):
@@ -190,7 +193,7 @@ def _joined(members: list[Member], notes: list[str]) -> Series:
         time = first.time
         if own:
             notes.append(f"The trajectories have different times; those of {first.name} are used for all.")
-    elif own and len({member.time.unit for member in members}) > 1:
+    elif origins_differ and not timed:
         notes.append("The files count time from different origins or in different units, so it is not used.")
     elif own:
         ordered = sorted(zip(clocks, members, strict=True), key=lambda pair: pair[0][0])

@@ -86,6 +86,12 @@ def _axis(name: str, coordinate: Any) -> Axis:
     values = coordinate.values if coordinate.dtype.kind in "iuf" and coordinate.ndim == 1 else None
     if values is not None and _ROLE_OF_UNIT.get(unit) == "x" and (abs(np.diff(values)) > 180).any():
         values = np.unwrap(values, period=360)
+    if (calendar := attributes.get("calendar", "standard")) not in (
+        "standard",
+        "gregorian",
+        "proleptic_gregorian",
+    ):
+        unit += f" ({calendar})"
     circular = "modulo" in attributes or attributes.get("topology") == "circular"
     return Axis(role, name, values, unit, periodic=True if circular and _goes_round(values) else None)
 

@@ -10,7 +10,7 @@ import numpy as np
 from torchrom.data.readers._formats.text_lines import DECIMALS, DELIMITERS, Line, TextOptions
 from torchrom.errors import InputError
 
-_MISSING = frozenset({"", "na", "n/a", "#n/a", "null", "none", "missing", "-", "--"})
+_MISSING = frozenset({"", "na", "n/a", "#n/a", "null", "none", "missing"})
 _WORD = re.compile(r'"[^"]*"|[^ \t]+')
 _GROUPED = {
     mark: re.compile(

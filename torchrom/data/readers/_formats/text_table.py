@@ -2,76 +2,104 @@
 
 import math
 import re
-from collections.abc import Sequence
-from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 
 from torchrom.data.readers._contents import Axis, Contents, in_memory
-from torchrom.data.readers._formats.text_cells import Dialect, Row
+from torchrom.data.readers._formats.text_cells import Row
+from torchrom.data.readers._formats.text_labels import (
+    column_axis,
+    corner_roles,
+    is_row_counter,
+    label_axis,
+    named_coordinates,
+)
 from torchrom.data.readers._formats.text_lines import TextOptions
-from torchrom.data.readers._formats.text_rows import Table, monotonic, read_table
-from torchrom.data.readers._names import SPACE, pattern_of, role_of
+from torchrom.data.readers._formats.text_rows import Table, listed, monotonic, not_a_number, read_table
+from torchrom.data.readers._names import numbers_in, pattern_of, role_of
 from torchrom.errors import InputError
-
-_COORDINATES = ("t", *SPACE)
-_ASSIGNMENT = re.compile(r"([A-Za-z]+)\s*=\s*([-+]?[\d.,]+(?:[eE][-+]?\d+)?)")
 
 
 def open_text(path: Path, options: TextOptions) -> Contents:
     notes: list[str] = []
     table = read_table(path, options, notes)
-    header = _best_header(table.headers)
+    header, rows = _best_header(table.headers), table.rows
     columns = _used_columns(table, header, notes)
-    values = np.stack([row.values for row in table.rows])[:, columns]
-    first_words = [row.words.get(columns[0], "") for row in table.rows]
-    lines = [row.line for row in table.rows]
+    values = np.stack([row.values for row in rows])[:, columns]
     if header is None and _first_row_is_header(path, table, values, options):
-        header, values, first_words, lines = table.rows[0], values[1:], first_words[1:], lines[1:]
+        header, rows, values = rows[0], rows[1:], values[1:]
     if not values.size:
         raise InputError(f"{path} has a header but no data. Save it again with its data.")
-    labels = [header.words.get(i, "") if header else "" for i in columns]
+    labels = [header.words.get(column, "") if header else "" for column in columns]
     numbers = header.values[columns].real if header else np.full(len(columns), np.nan)
     if header:
         notes.append(f"Line {header.line} is the header.")
+        if header.numbers > len(header.words) and (bad := [i for i in header.words if i > columns[0]]):
+            raise not_a_number(path, header.line, bad[0], header.words[bad[0]])
 
-    named = _named_coordinates(labels, options)
-    axes = {i: Axis(role, labels[i], values[:, i].real) for i, role in named.items()}
-    if table.labelled:
-        axes[0] = _label_axis(path, labels[0], first_words, lines, table.dialect, notes)
-    elif not axes and _first_column_is_coordinate(path, values, header, labels, numbers, options):
-        axes[0] = Axis(_corner_roles(labels[0])[0], labels[0] or "the first column", values[:, 0].real)
-    counters = [0] if axes and 0 not in axes and header and _is_row_counter(labels[0], values[:, 0]) else []
-    data = [i for i in range(len(columns)) if i not in axes and i not in counters]
-    placed = [axis for axis in axes.values() if axis.role]
-    if len(placed) > 1:
-        row_axes, fields = _pivot(path, placed, values[:, data])
-    else:
-        row_axes, fields = placed or list(axes.values()) or [Axis()], values[:, data]
-
+    axes = {
+        i: Axis(role, labels[i], values[:, i].real) for i, role in named_coordinates(labels, options).items()
+    }
+    for i, column in enumerate(columns):
+        if column in table.worded:
+            axes[i] = label_axis(path, labels[i], rows, column, table.dialect, notes)
+    unnamed = not any(axis.role for axis in axes.values()) and 0 not in axes
+    if unnamed and _first_column_is_coordinate(path, values, header, labels, numbers, options):
+        axes[0] = Axis(corner_roles(labels[0])[0], labels[0] or "the first column", values[:, 0].real)
+    elif not unnamed and 0 not in axes and is_row_counter(labels[0], values[:, 0]):
+        axes[0] = Axis()
+    data = _data_columns([i for i in range(len(columns)) if i not in axes], labels, notes)
+    row_axes, fields = _rows_as_axes(path, list(axes.values()), values[:, data], rows)
     names = [labels[i] for i in data]
-    across = _column_axis(path, header, names, numbers[data], _corner_roles(labels[0])[1], table.dialect)
-    if len(placed) > 1 and not across.role:
+    across = column_axis(path, header, names, numbers[data], corner_roles(labels[0])[1], table.dialect)
+    if len(row_axes) > 1 and not across.role:
         across = Axis("c")
+
     if len(data) == 1 and across.values is None:
-        whole = in_memory(path, names[0] or "table", fields[..., 0], axes=tuple(row_axes))
+        variables = [in_memory(path, names[0] or "table", fields[..., 0], axes=row_axes)]
     else:
-        whole = in_memory(path, "table", fields, axes=(*row_axes, across))
-    parts = [
-        in_memory(path, name, fields[..., i], axes=tuple(row_axes))
-        for i, name in enumerate(names)
-        if name and across.role == "c"
-    ]
-    return Contents.of(path, [*parts, whole], notes=notes, default=[whole.name])
+        variables = [in_memory(path, "table", fields, axes=(*row_axes, across))]
+        if across.role == "c":
+            notes.append(f"The columns of data are {listed(names)}, in that order.")
+            variables += [
+                in_memory(path, name, fields[..., i], axes=row_axes) for i, name in enumerate(names)
+            ]
+    return Contents.of(path, variables, notes=notes, default=[variables[0].name])
+
+
+def _data_columns(data: list[int], labels: list[str], notes: list[str]) -> list[int]:
+    """Columns such as u1, u10, u2 in the order of their numbers."""
+    if len({pattern_of(labels[i]) for i in data}) > 1 or any(re.search(r"[=.,-]", labels[i]) for i in data):
+        return data
+    ordered = sorted(data, key=lambda i: numbers_in(labels[i]))
+    if ordered != data:
+        notes.append(
+            f"The columns are put in the order of their numbers: {listed([labels[i] for i in ordered])}."
+        )
+    return ordered
+
+
+def _rows_as_axes(
+    path: Path, columns: list[Axis], data: np.ndarray, rows: list[Row]
+) -> tuple[tuple[Axis, ...], np.ndarray]:
+    """The axes that the rows run over, given the coordinate columns, and the data shaped to them."""
+    known = [axis for axis in columns if axis.role] or [axis for axis in columns if axis.values is not None]
+    for axis in known:
+        if len(bad := np.flatnonzero(~np.isfinite(np.asarray(axis.values)))):
+            raise InputError(
+                f"Line {rows[bad[0]].line} of {path} has no finite value for the coordinate {axis.name}. "
+                "Fill it in or delete the line."
+            )
+    return _pivot(path, known, data) if len(known) > 1 else (tuple(known) or (Axis(),), data)
 
 
 def _best_header(headers: list[Row]) -> Row | None:
     """Of several rows above the data, such as a title, names and units, the one that says most."""
 
     def merit(row: Row) -> tuple[bool, bool, int]:
-        coordinates = row.numbers > len(row.words)
-        return coordinates, any(role_of(word) for word in row.words.values()), len(set(row.words.values()))
+        named = any(role_of(word) for word in row.words.values())
+        return row.numbers > len(row.words), named, len(set(row.words.values()))
 
     return max(reversed(headers), key=merit, default=None)
 
@@ -84,7 +112,7 @@ def _used_columns(table: Table, header: Row | None, notes: list[str]) -> list[in
     columns = used if header else list(range(used[0], used[-1] + 1))
     if len(columns) < width:
         notes.append(
-            f"Empty columns are left out: {', '.join(str(i + 1) for i in range(width) if i not in columns)}."
+            f"Empty columns are left out: {listed([i + 1 for i in range(width) if i not in columns])}."
         )
     return columns
 
@@ -108,9 +136,9 @@ def _first_row_is_header(path: Path, table: Table, values: np.ndarray, options: 
         return options.header
     if min(values.shape) < 2:
         return False
-    if table.labelled:
+    if 0 in table.worded:
         corner = table.rows[0].words.get(0)
-        if corner is None or role_of(corner) or all(_corner_roles(corner)):
+        if corner is None or role_of(corner) or all(corner_roles(corner)):
             return True
     elif np.isnan(values[0, 0]) and monotonic(values[0, 1:]) and monotonic(values[1:, 0]):
         return True
@@ -136,7 +164,7 @@ def _first_column_is_coordinate(
         rest = set(map(pattern_of, labels[1:]))
         if np.isnan(numbers[0]) and not labels[0]:
             return True
-        if len(rest) == 1 and (len(labels) > 2 or not labels[1]) and labels[0]:
+        if len(rest) == 1 and len(labels) > 2 and labels[0]:
             return pattern_of(labels[0]) not in rest
         if monotonic(numbers) and not options.header and not monotonic(values[:, 0]):
             return False
@@ -150,86 +178,7 @@ def _first_column_is_coordinate(
     return False
 
 
-def _named_coordinates(labels: list[str], options: TextOptions) -> dict[int, str]:
-    """The columns whose names are those of coordinates. After the first column, T is a temperature."""
-    named: dict[int, str] = {}
-    for index, label in enumerate(labels):
-        role = "" if index and re.match(r"T\b", label) else role_of(label)
-        if role in _COORDINATES and role not in named.values() and not all(_corner_roles(label)):
-            named[index] = role
-    if len(named) == len(labels):
-        named.popitem()
-    return {index: role for index, role in named.items() if index or options.coordinate_column is not False}
-
-
-def _corner_roles(corner: str) -> tuple[str, str]:
-    """A corner cell `t\\x` names the rows and the columns."""
-    roles = [role_of(part) for part in re.split(r"[\\/|]", corner)]
-    both = len(roles) == 2 and roles[0] != roles[1] and all(role in _COORDINATES for role in roles)
-    return (roles[0], roles[1]) if both else ("", "")
-
-
-def _is_row_counter(label: str, values: np.ndarray) -> bool:
-    counting = label.lower() in ("", "i", "n", "id", "index", "row", "step", "node")
-    return counting and bool((values == values.real.round()).all())
-
-
-def _assigned(labels: Sequence[str], dialect: Dialect) -> Axis | None:
-    """The coordinate in labels such as `x=0.25` or `u (t = 0.1 s)`."""
-    matches = [match for match in map(_ASSIGNMENT.search, labels) if match]
-    roles = {role_of(match[1]) for match in matches}
-    if len(matches) < len(labels) or len(roles) != 1 or not roles <= set(_COORDINATES):
-        return None
-    numbers = [dialect.number(match[2]) or Dialect(" ", ".").number(match[2]) for match in matches]
-    return None if None in numbers else Axis(roles.pop(), "the labels", np.array(numbers))
-
-
-def _label_axis(
-    path: Path, name: str, words: list[str], lines: list[int], dialect: Dialect, notes: list[str]
-) -> Axis:
-    if assigned := _assigned(words, dialect):
-        return assigned
-    dates = [_date(word) for word in words]
-    if role_of(name) not in _COORDINATES and not any(dates):
-        notes.append("The first column holds labels, and is left out.")
-        return Axis()
-    for date, word, line in zip(dates, words, lines, strict=True):
-        if date is None:
-            raise InputError(
-                f"Line {line} of {path} starts with {word[:30]!r}, which is neither a number nor a date "
-                "with the year first. Write dates as 2024-01-31 or 2024-01-31T12:00:00."
-            )
-    known = [date for date in dates if date]
-    seconds = np.array([(date - min(known)).total_seconds() for date in known])
-    return Axis("t", name or "the first column", seconds, f"seconds since {min(known):%Y-%m-%d %H:%M:%S}")
-
-
-def _date(word: str) -> datetime | None:
-    iso = re.sub(r"^(\d{4})[-/.](\d\d?)[-/.](\d\d?)", lambda m: f"{m[1]}-{m[2]:0>2}-{m[3]:0>2}", word)
-    try:
-        date = datetime.fromisoformat(iso.removesuffix(" UTC"))
-    except ValueError:
-        return None
-    return date.astimezone(UTC) if date.tzinfo else date.replace(tzinfo=UTC)
-
-
-def _column_axis(
-    path: Path, header: Row | None, names: list[str], numbers: np.ndarray, role: str, dialect: Dialect
-) -> Axis:
-    if header is None:
-        return Axis()
-    if not any(names) and len(names) > 1:
-        if not monotonic(numbers):
-            raise InputError(
-                f"Line {header.line} of {path} is taken as the header, but its numbers are not in order, as "
-                "coordinates are. Correct its first cell if it is data, or start it with # to skip it."
-            )
-        return Axis(role, "the header", numbers)
-    numbered = len(set(map(pattern_of, names))) == 1
-    return _assigned(names, dialect) or Axis(role if numbered else "c")
-
-
-def _pivot(path: Path, columns: list[Axis], data: np.ndarray) -> tuple[list[Axis], np.ndarray]:
+def _pivot(path: Path, columns: list[Axis], data: np.ndarray) -> tuple[tuple[Axis, ...], np.ndarray]:
     """A table with one row per point, such as t, x, u, as an array with one axis per coordinate."""
     found = [np.unique(np.asarray(axis.values), return_inverse=True) for axis in columns]
     shape = tuple(len(values) for values, _ in found)
@@ -245,4 +194,4 @@ def _pivot(path: Path, columns: list[Axis], data: np.ndarray) -> tuple[list[Axis
         Axis(axis.role, axis.name, values, axis.unit)
         for axis, (values, _) in zip(columns, found, strict=True)
     ]
-    return axes, data[np.argsort(places)].reshape(*shape, -1)
+    return tuple(axes), data[np.argsort(places)].reshape(*shape, -1)

@@ -1,0 +1,29 @@
+import numpy as np
+import pytest
+
+from torchrom.data.readers import _contents, _frames
+from torchrom.data.readers._formats import npy
+
+
+@pytest.fixture
+def streamed(monkeypatch):
+    """Treat every file as a large one, read in blocks of a few steps through many small maps."""
+    monkeypatch.setattr(_contents, "EAGER_BYTES", 0)
+    monkeypatch.setattr(_frames, "_BLOCK_BYTES", 1)
+    monkeypatch.setattr(_frames, "_INTERLEAVED_BLOCK_BYTES", 1000)
+    monkeypatch.setattr(npy, "_MAPPED_BYTES", 200)
+
+
+@pytest.fixture(params=["loaded", "streamed"])
+def either_way(request):
+    if request.param == "streamed":
+        request.getfixturevalue("streamed")
+
+
+@pytest.fixture
+def npz(tmp_path):
+    def save(**arrays):
+        np.savez(tmp_path / "data.npz", **arrays)
+        return tmp_path / "data.npz"
+
+    return save

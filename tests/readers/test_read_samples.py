@@ -26,7 +26,7 @@ pytestmark = pytest.mark.skipif(
             (400, 17, 1, 16),
             "400 trajectories",
         ),
-        ("iris_ostia_monthly.nc", {"periodic": [True, False]}, (1, 54, 1, 432, 18), "(26 %)"),
+        ("iris_ostia_monthly.nc", {"periodic": [True, False]}, (1, 54, 1, 432, 18), "(26.4 %)"),
     ],
 )
 def test_snapshots(name, hints, shape, note):

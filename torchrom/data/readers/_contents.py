@@ -56,6 +56,7 @@ class Variable:
     sparse: bool = False
     auxiliary: bool = False
     refusal: str = ""
+    unit: str = ""
 
     def __post_init__(self) -> None:
         if not self.axes:

@@ -21,9 +21,10 @@ class Coordinate:
     values: np.ndarray
     mesh: tuple[int, ...]
     along: int
+    unit: str = ""
 
     def axis(self) -> Axis:
-        return Axis(self.role, self.name, self.values)
+        return Axis(self.role, self.name, self.values, self.unit)
 
     def positions(self, shape: tuple[int, ...]) -> list[int]:
         """The axes of an array of this shape that it could belong to."""
@@ -34,17 +35,17 @@ class Coordinate:
         return pinned or [position for position in long if shape[position] == len(self.values)]
 
 
-def as_coordinate(role: str, name: str, values: np.ndarray) -> Coordinate | None:
+def as_coordinate(role: str, name: str, values: np.ndarray, unit: str = "") -> Coordinate | None:
     """None if the values vary along more than one axis."""
     values = np.squeeze(values)
     if values.ndim <= 1:
-        return Coordinate(role, name, np.atleast_1d(values), values.shape, 0)
+        return Coordinate(role, name, np.atleast_1d(values), values.shape, 0, unit)
     changes = [np.ptp(values.astype(float), axis=axis).max() for axis in range(values.ndim)]
     varying = [axis for axis, change in enumerate(changes) if change > 1e-5 * max(changes)]
     if len(varying) != 1:
         return None
     line = np.moveaxis(values, varying[0], 0).reshape(values.shape[varying[0]], -1)[:, 0].copy()
-    return Coordinate(role, name, line, values.shape, varying[0])
+    return Coordinate(role, name, line, values.shape, varying[0], unit)
 
 
 class Coordinates:
@@ -53,7 +54,7 @@ class Coordinates:
     def __init__(self, contents: Contents, stepwise: bool) -> None:
         self._by_group: dict[tuple[str, str], list[Variable]] = defaultdict(list)
         self._roles: dict[Variable, str] = {}
-        self._load = cache(lambda item: as_coordinate(self._roles[item], item.name, item.load()))
+        self._load = cache(lambda item: as_coordinate(self._roles[item], item.name, item.load(), item.unit))
         for variable in contents.variables.values():
             role = role_of(leaf(variable.name))
             # Beside a single step, T is a temperature or the final time.

@@ -54,7 +54,7 @@ def label(variable: Variable, contents: Contents, found: dict[str, Coordinate], 
     if not any(variable.size(role) > 1 for role in SPACE):
         raise InputError(
             f"{variable} has no space axis with more than one point: its axes are "
-            f"{''.join(letters)}. Snapshots are fields, so set data.axes to {_LETTERS}."
+            f"{''.join(letters) or 'none'}. Snapshots are fields, so set data.axes to {_LETTERS}."
         )
     return Labelled(_with_coordinates(variable, found, notes), outer, notes)
 
@@ -224,7 +224,7 @@ def _with_coordinates(variable: Variable, found: dict[str, Coordinate], notes: l
             item = found.get(axis.role) or (renamed[0] if len(renamed) == 1 else None)
             if item is not None:
                 _check_place(variable, position, item)
-                axis = replace(axis, name=item.name, values=item.values)
+                axis = replace(axis, name=item.name, values=item.values, unit=item.unit)
         axes.append(_fitted(axis, size, notes))
     return replace(variable, axes=tuple(axes))
 

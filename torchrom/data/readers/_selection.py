@@ -62,6 +62,8 @@ def field_names(contents: Contents, coordinates: Coordinates, stepwise: bool) ->
     """The names of the snapshots when the user gives none. If `stepwise`, the file may hold a single step."""
     if contents.default:
         return contents.default
+    if len(contents.variables) == 1:
+        return list(contents.variables)
     arrays = [
         variable
         for variable in contents.variables.values()

@@ -57,7 +57,7 @@ class Survey:
         if missing.any():
             where = "" if (self._missing == missing).all() else ", in at least one channel,"
             notes.append(
-                f"{missing.sum():,} of {missing.size:,} points ({100 * missing.mean():.2g} %) are missing at "
+                f"{missing.sum():,} of {missing.size:,} points ({100 * missing.mean():.3g} %) are missing at "
                 f"every time{where} and are masked."
             )
         for value in (self._lowest.min(), self._highest.max()):

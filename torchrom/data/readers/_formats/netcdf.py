@@ -71,12 +71,19 @@ def _variables(path: Path, group: str, dataset: Any, known: dict[str, Axis]) -> 
             streams=True,
             chunks=item.encoding.get("chunksizes") or contiguous_chunks(item.shape),
             auxiliary=name in dataset.coords or name in bounds,
+            unit=_unit(item.attrs),
         )
+
+
+def _unit(attributes: dict[str, Any]) -> str:
+    """Times in a calendar other than the usual one say so, and are then never converted."""
+    unit, calendar = str(attributes.get("units", "")), str(attributes.get("calendar", "standard")).lower()
+    return unit if calendar in ("standard", "gregorian", "proleptic_gregorian") else f"{unit} ({calendar})"
 
 
 def _axis(name: str, coordinate: Any) -> Axis:
     attributes = coordinate.attrs
-    unit = str(attributes.get("units", ""))
+    unit = _unit(attributes)
     role = (
         {"T": "t", "X": "x", "Y": "y", "Z": "z"}.get(str(attributes.get("axis")).upper())
         or ("t" if " since " in unit else _ROLE_OF_UNIT.get(unit))
@@ -86,12 +93,6 @@ def _axis(name: str, coordinate: Any) -> Axis:
     values = coordinate.values if coordinate.dtype.kind in "iuf" and coordinate.ndim == 1 else None
     if values is not None and _ROLE_OF_UNIT.get(unit) == "x" and (abs(np.diff(values)) > 180).any():
         values = np.unwrap(values, period=360)
-    if (calendar := attributes.get("calendar", "standard")) not in (
-        "standard",
-        "gregorian",
-        "proleptic_gregorian",
-    ):
-        unit += f" ({calendar})"
     circular = "modulo" in attributes or attributes.get("topology") == "circular"
     return Axis(role, name, values, unit, periodic=True if circular and _goes_round(values) else None)
 

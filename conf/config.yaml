@@ -1,0 +1,84 @@
+# docs/command-line.md describes every key.
+defaults:
+  - _self_
+  - problem: advection2d
+  - rom: lopod
+  - integrator: null
+  - window: null
+  - closure: none
+  - override hydra/help: torchrom
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+# A null here, and an integrator or window left out, takes the value under problem.defaults_for.
+task: null # simulate, project or train
+I: null # subdomains per axis: a number, a list or auto
+q: null # modes per subdomain: a number or auto
+dt: null # a number or auto
+tol: 0.01 # the validation projection error that auto aims for
+
+svd: auto # auto, exact or randomized
+compare: auto # whether task=project also fits the other two bases: true, false, or auto for those that fit
+device: auto
+dtype: float64
+seed: 0
+cache_dir: ${oc.env:TORCHROM_CACHE,outputs/cache}
+
+data:
+  path: null
+  split: null # [training, validation], as counts or fractions
+  split_by: auto # time or trajectory
+  trajectories: null # use only the first so many
+  scale: null # rms, or one number per channel
+  variable: null
+  axes: null
+  shape: null
+  order: null
+  periodic: null
+  endpoint: null
+  bounds: null
+  interval: null
+  fill_value: null
+  delimiter: null
+  decimal: null
+  encoding: null
+  header: null
+  coordinate_column: null
+
+train:
+  loss: rollout # or term
+  window: ${oc.select:problem.training.window,5}
+  validation_window: ${oc.select:problem.training.validation_window,null}
+  batch_size: ${oc.select:problem.training.batch_size,16}
+  learning_rate: ${oc.select:problem.training.learning_rate,0.003}
+  trajectories: ${oc.select:problem.training.trajectories,0} # further full-order runs over the training window
+  checkpoint_every: 0
+  patience: 15
+  resume: null # an earlier run's folder, or a checkpoint
+
+# Arguments of lightning.Trainer. Add others with +trainer.NAME=VALUE.
+trainer:
+  max_epochs: ${oc.select:problem.training.max_epochs,30}
+  devices: 1
+  num_nodes: 1
+  strategy: auto
+  gradient_clip_val: 1.0
+  limit_train_batches: ${oc.select:problem.training.limit_train_batches,null}
+
+# More than one process shards the POD.
+fabric:
+  devices: ${oc.decode:${oc.env:LOCAL_WORLD_SIZE,1}}
+  num_nodes: ${oc.decode:${oc.env:GROUP_WORLD_SIZE,1}}
+
+hydra:
+  job:
+    name: torchrom
+    chdir: false
+  run:
+    dir: outputs/${timestamp:}_${hydra.runtime.choices.problem}_${point_name:${hydra.runtime.choices.rom},${hydra.overrides.task}}
+  sweep:
+    dir: outputs/${timestamp:}_sweep
+    subdir: ${point_name:${hydra.runtime.choices.rom},${hydra.overrides.task}}_${hydra.job.num}
+  callbacks:
+    summary:
+      _target_: torchrom.experiments.sweep.SweepSummary

@@ -2,11 +2,47 @@
 
 from torchrom import metrics
 from torchrom.bases import TiledBasis, pod
+from torchrom.closures import ConvClosure, StencilClosure
 from torchrom.data import Patches, Snapshots
+from torchrom.data.readers import read_operator, read_snapshots
 from torchrom.errors import AccuracyWarning, InputError, InstabilityError, TorchromError
 from torchrom.grid import Grid
 from torchrom.integrators import RK4, CrankNicolson, Exponential, GaussLegendre, Integrator
 from torchrom.models import ReducedModel, coarse_model, fourier_model, galerkin
 from torchrom.problems import AdvectionDiffusion, Burgers, KdV, Kolmogorov, Problem
+from torchrom.storage import load, save
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "RK4",
+    "AccuracyWarning",
+    "AdvectionDiffusion",
+    "Burgers",
+    "ConvClosure",
+    "CrankNicolson",
+    "Exponential",
+    "GaussLegendre",
+    "Grid",
+    "InputError",
+    "InstabilityError",
+    "Integrator",
+    "KdV",
+    "Kolmogorov",
+    "Patches",
+    "Problem",
+    "ReducedModel",
+    "Snapshots",
+    "StencilClosure",
+    "TiledBasis",
+    "TorchromError",
+    "coarse_model",
+    "fourier_model",
+    "galerkin",
+    "load",
+    "metrics",
+    "pod",
+    "read_operator",
+    "read_snapshots",
+    "save",
+]

@@ -9,7 +9,14 @@ from torch import Tensor
 from torchrom.errors import InputError
 from torchrom.grid import Grid
 
-__all__ = ["ErrorSplit", "energy_spectrum", "error_split", "gradient_error", "projection_error", "relative_error"]
+__all__ = [
+    "ErrorSplit",
+    "energy_spectrum",
+    "error_split",
+    "gradient_error",
+    "projection_error",
+    "relative_error",
+]
 
 
 class _Projector(Protocol):
@@ -62,7 +69,11 @@ def ratio(errors: Tensor, sizes: Tensor) -> Tensor:
 
 
 def _check_pair(fields: Tensor, reference: Tensor, grid: Grid) -> None:
-    if fields.shape != reference.shape or fields.shape[-grid.ndim :] != grid.shape or fields.ndim == grid.ndim:
+    if (
+        fields.shape != reference.shape
+        or fields.shape[-grid.ndim :] != grid.shape
+        or fields.ndim == grid.ndim
+    ):
         raise InputError(
             f"Expected fields and a reference of one shape (..., channel, *{grid.shape}), "
             f"but got {tuple(fields.shape)} and {tuple(reference.shape)}."
@@ -103,7 +114,9 @@ def projection_error(basis: _Projector, snapshots: _Batches) -> Tensor:
     for batch in snapshots.batches():
         best = basis.project(batch)
         pair = best - batch.to(best), batch.to(best)
-        norms.append(torch.stack([norm(weighted(u, basis.grid, basis.mask, basis.scale), basis.grid) for u in pair]))
+        norms.append(
+            torch.stack([norm(weighted(u, basis.grid, basis.mask, basis.scale), basis.grid) for u in pair])
+        )
     if not norms:
         raise InputError("There are no snapshots to take the projection error of. Check the window or split.")
     errors, sizes = torch.cat(norms, 1)

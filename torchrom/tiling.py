@@ -31,7 +31,22 @@ class Bump:
         return torch.sigmoid(1 / distance - 1 / (1 - distance))
 
 
+class SampledWindow:
+    """A user's window, as far as a saved basis remembers it: its values on the tiles' points."""
+
+    def __init__(self, profiles: Sequence[Tensor]) -> None:
+        self.profiles = list(profiles)
+
+    def __call__(self, position: Tensor) -> Tensor:
+        return next(p for p in self.profiles if len(p) == len(position) and not (p == 1).all())
+
+
 WINDOWS: dict[str, Window] = {"sin2": Sin2(), "bump": Bump()}
+
+
+def window_name(window: str | Window | None) -> str | Window | None:
+    """A built-in window's name in place of its instance."""
+    return next((name for name, known in WINDOWS.items() if type(known) is type(window)), window)
 
 
 @dataclass(frozen=True)
@@ -98,9 +113,11 @@ class Tiling:
         window: None, `"sin2"`, `"bump"`, or a function of the position in (−1, 1) across the tile.
     """
 
-    def __init__(self, grid: Grid, subdomains: int | Sequence[int], window: str | Window | None = None) -> None:
+    def __init__(
+        self, grid: Grid, subdomains: int | Sequence[int], window: str | Window | None = None
+    ) -> None:
         counts = per_axis("subdomains (I)", subdomains, grid.ndim)
-        self.grid, self.window = grid, window
+        self.grid, self.window = grid, window_name(window)
         self.subdomains = tuple(whole_number("subdomains (I)", count) for count in counts)
         if any(count > points for count, points in zip(self.subdomains, grid.shape, strict=True)):
             raise InputError(
@@ -117,7 +134,8 @@ class Tiling:
         self.lattice = tuple(axis.tiles for axis in self.axes)
         #: Points per axis of one tile.
         self.tile_shape = tuple(axis.width for axis in self.axes)
-        self._profiles = [self._profile(axis) for axis in self.axes]
+        #: The window along each axis.
+        self.profiles = [self._profile(axis) for axis in self.axes]
 
     def _profile(self, axis: Axis) -> Tensor:
         if not axis.overlap or self.window is None:
@@ -144,12 +162,12 @@ class Tiling:
 
     def weights(self) -> Tensor:
         """The window, sampled at the cell centres of one tile."""
-        return _outer(self._profiles)
+        return _outer(self.profiles)
 
     def coverage(self) -> Tensor:
         """The sum of all windows at each grid point. It differs from 1 only on cells that are one short."""
         sums = []
-        for axis, profile in zip(self.axes, self._profiles, strict=True):
+        for axis, profile in zip(self.axes, self.profiles, strict=True):
             total = torch.zeros(axis.points, dtype=torch.float64)
             sums.append(total.index_add(0, axis.index.flatten(), (axis.inside * profile).flatten()))
         return _outer(sums)

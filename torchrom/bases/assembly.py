@@ -41,9 +41,13 @@ def assemble(
         weights, position, reach = values[entry[order]], position[order], reach.long()
         if weights.requires_grad:
             target = torch.repeat_interleave(repeats)
-            tested = modes.new_zeros(len(reach), width).index_add(0, target, weights[:, None] * modes[position])
+            tested = modes.new_zeros(len(reach), width).index_add(
+                0, target, weights[:, None] * modes[position]
+            )
         else:
-            tested = csr_tensor(pad(repeats.cumsum(0), (1, 0)).int(), position.int(), weights, positions) @ modes
+            tested = (
+                csr_tensor(pad(repeats.cumsum(0), (1, 0)).int(), position.int(), weights, positions) @ modes
+            )
         # Group the reached points by the tiles that they lie in. One product per group gives a block.
         others, order = owners[reach].flatten().sort()
         others, sizes = (part.tolist() for part in torch.unique_consecutive(others, return_counts=True))

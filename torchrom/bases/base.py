@@ -84,7 +84,9 @@ class Basis(CachingModule):
         if 0 < len(batch) <= height:
             return function(batch.to(self._like)).reshape(result.shape)
         for start in range(0, len(batch), height):
-            result[start : start + height] = function(batch[start : start + height].to(self._like)).view(-1, *shape)
+            result[start : start + height] = function(batch[start : start + height].to(self._like)).view(
+                -1, *shape
+            )
         return result
 
     def _fit(self, fields: Tensor) -> Tensor:
@@ -101,7 +103,9 @@ class Basis(CachingModule):
             raise InputError("Fields must be real. Stack the real and imaginary parts as two channels.")
         coefficients = self._chunked(self._fit, fields.reshape(-1, *self.field_shape), (self.size,))
         if not coefficients.detach().sum().isfinite():
-            raise InputError("The fields hold NaN or inf outside the mask. Repair them, or mask those points.")
+            raise InputError(
+                "The fields hold NaN or inf outside the mask. Repair them, or mask those points."
+            )
         return coefficients.reshape(*batch, *self.coefficient_shape)
 
     def decode(self, coefficients: Tensor) -> Tensor:

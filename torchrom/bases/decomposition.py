@@ -121,7 +121,9 @@ def channel_scale(snapshots: Snapshots, scale: str | Sequence[float] | Tensor) -
         return scale
     if scale != "rms":
         raise InputError(f"Unknown scale {scale!r}. Give rms, or one number per channel.")
-    squares = torch.stack([b.double().transpose(0, 1).flatten(1).square().sum(1) for b in snapshots.batches()])
+    squares = torch.stack(
+        [b.double().transpose(0, 1).flatten(1).square().sum(1) for b in snapshots.batches()]
+    )
     points = snapshots.grid.size if snapshots.mask is None else int(snapshots.mask.sum())
     rms = (squares.sum(0) / (len(snapshots) * points)).sqrt()
     return torch.where(rms > 0, rms, 1)

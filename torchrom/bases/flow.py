@@ -54,8 +54,12 @@ class FourierBasis(Basis):
         self._count = int((sizes < self._radius).sum())
         reaches = [int(self._radius * length) for length in lengths]
         if any(2 * reach >= n for reach, n in zip(reaches, grid.shape, strict=True)):
-            raise InputError(f"{modes} Fourier modes are too many for a grid of shape {grid.shape}. Take fewer.")
-        lattice = tuple(min(n, next_fast_len(3 * k + 1, True)) for k, n in zip(reaches, grid.shape, strict=True))
+            raise InputError(
+                f"{modes} Fourier modes are too many for a grid of shape {grid.shape}. Take fewer."
+            )
+        lattice = tuple(
+            min(n, next_fast_len(3 * k + 1, True)) for k, n in zip(reaches, grid.shape, strict=True)
+        )
         super().__init__(grid, 1, (*lattice, 1))
         x, y = staggered.wave_angles(lattice, self._like)
         size = torch.hypot(x * lattice[0] / lengths[0], y * lattice[1] / lengths[1]) / (2 * torch.pi)

@@ -55,7 +55,7 @@ class TiledBasis(Basis):
                 f"but got {tuple(modes.shape)}."
             )
         super().__init__(grid, modes.shape[1], (*tiling.lattice, len(modes)))
-        self.tiling, self.subdomains, self.window = tiling, tiling.subdomains, window
+        self.tiling, self.subdomains, self.window = tiling, tiling.subdomains, tiling.window
         self.register_buffer("modes", modes.detach().contiguous())
         self.register_buffer("singular_values", singular_values)
         # Windows on unequal cells do not quite add up to one, and this weight makes up for it.
@@ -68,7 +68,13 @@ class TiledBasis(Basis):
 
     def _like_this(self, modes: Tensor, grid: Grid, subdomains: Sequence[int], mask: Any) -> "TiledBasis":
         return TiledBasis(
-            modes, grid, subdomains, self.window, mask=mask, scale=self.scale, singular_values=self.singular_values
+            modes,
+            grid,
+            subdomains,
+            self.window,
+            mask=mask,
+            scale=self.scale,
+            singular_values=self.singular_values,
         )
 
     def truncate(self, modes: int) -> "TiledBasis":
@@ -106,7 +112,9 @@ class TiledBasis(Basis):
                 f"The modes were learned at spacing {self.grid.spacing}, but the new grid has {grid.spacing}. "
                 "Give it bounds that keep the spacing."
             )
-        counts = [-(-points // axis.stride) for points, axis in zip(grid.shape, self.tiling.axes, strict=True)]
+        counts = [
+            -(-points // axis.stride) for points, axis in zip(grid.shape, self.tiling.axes, strict=True)
+        ]
         if Tiling(grid, counts, self.window).tile_shape != self.tiling.tile_shape:
             strides = [axis.stride for axis in self.tiling.axes]
             raise InputError(
@@ -209,6 +217,8 @@ class TiledBasis(Basis):
         return self._assemble(SparseMatrix(index, index[:-1], self._like.new_ones(len(index) - 1)))
 
     def _galerkin(self, operator: Operator) -> Blocks:
-        if isinstance(operator, SparseMatrix) and not self._commutes(lambda u: operator(u.flatten(1)).view_as(u)):
+        if isinstance(operator, SparseMatrix) and not self._commutes(
+            lambda u: operator(u.flatten(1)).view_as(u)
+        ):
             return self._assemble(operator)
         return super()._galerkin(operator)

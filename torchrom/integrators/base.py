@@ -93,8 +93,9 @@ class Integrator(nn.Module):
         stops = sorted(set(steps))
         dynamics = system._dynamics(self._goes_dense(system, dt, stops[-1], len(flat)))
         start = dynamics.frame.enter(flat)
-        # Forcing alone cannot raise the state by more than its rate times the duration.
-        drive = 0 if dynamics.homogeneous else moments[-1].item() * _peak(dynamics.rate(start))
+        # Forcing alone raises the state by about its rate times the duration.
+        with torch.no_grad():
+            drive = 0 if dynamics.homogeneous else moments[-1].item() * _peak(dynamics.remainder(0 * start))
         ceiling = _BLOW_UP * (_peak(start) + drive)
         if system.is_linear and isinstance(dynamics.generator, DenseGenerator):
             states = self._propagator(system, dynamics, dt)(start, stops)

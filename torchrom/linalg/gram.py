@@ -83,7 +83,9 @@ class Diagonalized(Gram):
             blocks, copies = block_frame(), torch.tensor(1)
         kept = values > _cutoff(values.dtype) * values.max()
         self.rank = int((kept * copies).sum())
-        self.ill_conditioned = bool(values.max() / values[kept].min() > torch.finfo(values.dtype).eps ** -0.33)
+        self.ill_conditioned = bool(
+            values.max() / values[kept].min() > torch.finfo(values.dtype).eps ** -0.33
+        )
         self._vectors, self._roots = vectors, torch.where(kept, values, 0).sqrt()
         self._frame = eigen_frame(blocks, vectors, self._roots)
 

@@ -47,7 +47,9 @@ class SparseMatrix(Operator):
         return torch.repeat_interleave(self.offsets.diff().long())
 
     def to_sparse(self) -> Tensor:
-        return self._cached("csr", lambda: csr_tensor(self.offsets, self.columns, self.values.detach(), self.size))
+        return self._cached(
+            "csr", lambda: csr_tensor(self.offsets, self.columns, self.values.detach(), self.size)
+        )
 
     def to_scipy(self) -> Any:
         from scipy.sparse import csr_array
@@ -126,7 +128,9 @@ def _back_substitute(factors: Any, x: Tensor, transpose: str) -> Tensor:
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, values: Tensor, owner: SparseMatrix, factors: Any, shift: complex) -> Tensor:
+    def forward(
+        ctx: Any, x: Tensor, values: Tensor, owner: SparseMatrix, factors: Any, shift: complex
+    ) -> Tensor:
         solution = _back_substitute(factors, x, "N")
         ctx.owner, ctx.factors, ctx.shift = owner, factors, shift
         ctx.save_for_backward(solution if ctx.needs_input_grad[1] else None)

@@ -43,7 +43,9 @@ class LatticeConvection(Term):
         spread, collect = _alias_maps(lattice, self.points, basis._like.device)
 
         units = basis.stream._units(basis.coefficient_shape[-1])
-        spectra = torch.cat([resized(torch.fft.rfft2(u[:, 0], norm="forward"), grid.shape, shape) for u in units])
+        spectra = torch.cat(
+            [resized(torch.fft.rfft2(u[:, 0], norm="forward"), grid.shape, shape) for u in units]
+        )
         table = collect(spectra).unflatten(1, (-1, math.prod(self.points))).transpose(0, 1)
         table = (gram.units().mT @ table * math.sqrt(math.prod(lattice))).contiguous()
 
@@ -73,7 +75,9 @@ def _alias_maps(lattice: Sequence[int], points: Sequence[int], device: torch.dev
     """
     shape = torch.tensor(lattice, device=device) * torch.tensor(points, device=device)
     rows, columns = int(shape[0]), int(shape[1]) // 2 + 1
-    aliases = torch.cartesian_prod(*(n * torch.arange(p, device=device) for n, p in zip(lattice, points, strict=True)))
+    aliases = torch.cartesian_prod(
+        *(n * torch.arange(p, device=device) for n, p in zip(lattice, points, strict=True))
+    )
     modes = (wavenumbers(lattice, device)[0][:, None] + aliases).flatten(0, 1)
     mirrored = modes[:, 1] >= columns
     held = torch.where(mirrored[:, None], -modes % shape, modes)

@@ -62,7 +62,9 @@ def galerkin(
     term = None
     if problem.nonlinear is not None:
         possible = fast and (isinstance(operator, BlockCirculant) or not isinstance(basis, CurlBasis))
-        term = (_fast_term(problem.nonlinear, basis, quadrature) if possible else None) or DecodedTerm(problem.nonlinear)
+        term = (_fast_term(problem.nonlinear, basis, quadrature) if possible else None) or DecodedTerm(
+            problem.nonlinear
+        )
     return ReducedModel(basis, operator, forcing, term, integrator or RK4(), dt)
 
 
@@ -70,9 +72,13 @@ def coarse_model(
     problem: Problem, shape: int | Sequence[int], integrator: Integrator | None = None, dt: Step = "auto"
 ) -> ReducedModel:
     """The full model on a grid of fewer points, taking and giving fields on the problem's own grid."""
-    grid = Grid(per_axis("The coarse shape", shape, problem.grid.ndim), problem.grid.bounds, problem.grid.periodic)
+    grid = Grid(
+        per_axis("The coarse shape", shape, problem.grid.ndim), problem.grid.bounds, problem.grid.periodic
+    )
     if any(coarse > fine for coarse, fine in zip(grid.shape, problem.grid.shape, strict=True)):
-        raise InputError(f"The coarse grid {grid.shape} is finer than the problem's {problem.grid.shape}. Shrink it.")
+        raise InputError(
+            f"The coarse grid {grid.shape} is finer than the problem's {problem.grid.shape}. Shrink it."
+        )
     coarse = _cast(problem.on(grid), problem._like)
     transfer = StreamResampling if isinstance(problem, Kolmogorov) else Resampling
     basis = transfer(problem.grid, grid, problem.channels).to(problem._like)
@@ -85,8 +91,12 @@ def fourier_model(
 ) -> ReducedModel:
     """The Galerkin truncation of a flow to its longest Fourier modes, with at most `modes` unknowns."""
     if not isinstance(problem, Kolmogorov):
-        raise InputError("The Fourier truncation is a baseline for Kolmogorov flow only. Use the coarse model.")
-    return galerkin(problem, FourierBasis(problem.grid, modes).to(problem._like), integrator, dt, quadrature=1)
+        raise InputError(
+            "The Fourier truncation is a baseline for Kolmogorov flow only. Use the coarse model."
+        )
+    return galerkin(
+        problem, FourierBasis(problem.grid, modes).to(problem._like), integrator, dt, quadrature=1
+    )
 
 
 def _cast(problem: P, like: Tensor) -> P:
@@ -140,5 +150,8 @@ def _(function: Convection, basis: Basis, quadrature: int | Sequence[int] | None
         # Local modes fill a disc of wavenumbers, whose products need 3 points per shortest wave. Global
         # modes hold all the scales of their snapshots.
         enough = 2 * math.ceil(1.5 * math.sqrt(modes / math.pi))
-        quadrature = [n if tiles == 1 else min(enough, n // tiles) for n, tiles in zip(basis.grid.shape, lattice, strict=True)]
+        quadrature = [
+            n if tiles == 1 else min(enough, n // tiles)
+            for n, tiles in zip(basis.grid.shape, lattice, strict=True)
+        ]
     return LatticeConvection(quadrature)

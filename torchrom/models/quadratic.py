@@ -36,7 +36,9 @@ class CellTensors(Term):
 
     def bind(self, basis: Basis, frame: Frame) -> Map:
         groups = [(self.kinds == kind).nonzero()[:, 0] for kind in range(len(self.tensors))]
-        parts = [(t.flatten(0, 1), self.near[g], self.far[g]) for t, g in zip(self.tensors, groups, strict=True)]
+        parts = [
+            (t.flatten(0, 1), self.near[g], self.far[g]) for t, g in zip(self.tensors, groups, strict=True)
+        ]
 
         def term(z: Tensor) -> Tensor:
             a = frame.leave(z)

@@ -1,6 +1,6 @@
 """The reduced model: a basis, the projected equation, and how to step it."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 
 import torch
 from torch import Tensor, nn
@@ -30,18 +30,20 @@ class ReducedModel(System):
     def __init__(
         self,
         basis: Basis,
-        _linear: Operator,
+        linear: Operator,
         forcing: Tensor | None,
-        _term: Term | None,
+        term: Term | None,
         integrator: Integrator,
         dt: Step,
         closure: nn.Module | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(integrator, Integrator):
-            raise InputError(f"integrator must be an Integrator such as torchrom.RK4(), but got {integrator!r}.")
+            raise InputError(
+                f"integrator must be an Integrator such as torchrom.RK4(), but got {integrator!r}."
+            )
         self.basis, self.state_shape = basis, basis.coefficient_shape
-        self._linear, self._term, self.closure = _linear, _term, closure
+        self._linear, self._term, self.closure = linear, term, closure
         self.register_buffer("forcing", forcing)
         self.integrator = integrator
         self.dt: Step = "auto" if dt == "auto" else positive_number("dt", dt)
@@ -72,6 +74,12 @@ class ReducedModel(System):
     def _volume(self) -> float:
         return self.basis._volume
 
+    def _sources(self) -> Iterator[Tensor]:
+        # Nothing is derived from the closure's buffers, which training may rewrite at every step.
+        yield from self.buffers(recurse=False)
+        for part in (self.basis, self._linear, self._term):
+            yield from part.buffers() if part else ()
+
     def _stamp(self, key: Hashable) -> Hashable:
         return super()._stamp(key), id(self.closure)
 
@@ -101,11 +109,15 @@ class ReducedModel(System):
         """
         if closure is not None:
             if isinstance(self.basis, Resampling):
-                raise InputError("A closure needs tiles and modes, which a coarse model lacks. Use a POD basis.")
+                raise InputError(
+                    "A closure needs tiles and modes, which a coarse model lacks. Use a POD basis."
+                )
             self.orthonormal(self._like.new_zeros(self.state_shape))  # Fails now if it would fail later.
             if callable(attach := getattr(closure.to(self._like), "attach", None)):
                 attach(self)
-        return ReducedModel(self.basis, self._linear, self.forcing, self._term, self.integrator, self.dt, closure)
+        return ReducedModel(
+            self.basis, self._linear, self.forcing, self._term, self.integrator, self.dt, closure
+        )
 
     def orthonormal(self, coefficients: Tensor) -> Tensor:
         """S^½ a: the coefficients as a closure sees them."""

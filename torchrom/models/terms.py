@@ -24,7 +24,9 @@ class DecodedTerm(Term):
         self.function = function
 
     def bind(self, basis: Basis, frame: Frame) -> Map:
-        return lambda z: frame.reduce(basis._analyze(checked_call(self.function, basis._synthesize(frame.leave(z)))))
+        return lambda z: frame.reduce(
+            basis._analyze(checked_call(self.function, basis._synthesize(frame.leave(z))))
+        )
 
 
 class CoarseTerm(DecodedTerm):

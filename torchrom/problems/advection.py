@@ -52,14 +52,17 @@ class AdvectionDiffusion(Problem):
         return AdvectionDiffusion(grid, **self._settings)
 
 
-def finite_volumes(grid: Grid, speeds: list[Tensor], viscosity: float | Tensor, absorbing: bool) -> SparseMatrix:
+def finite_volumes(
+    grid: Grid, speeds: list[Tensor], viscosity: float | Tensor, absorbing: bool
+) -> SparseMatrix:
     """The operator, from the normal velocity at the upper face of each cell, per axis."""
     cells = torch.arange(grid.size).view(grid.shape)
     diagonal, entries = torch.zeros(grid.size, dtype=torch.float64), []
     for axis, (speed, spacing, periodic) in enumerate(zip(speeds, grid.spacing, grid.periodic, strict=True)):
         faces = grid.shape[axis] - (not periodic)
         lower, upper, carried = (
-            part.narrow(axis, 0, faces).flatten() for part in (cells, cells.roll(-1, axis), speed / (2 * spacing))
+            part.narrow(axis, 0, faces).flatten()
+            for part in (cells, cells.roll(-1, axis), speed / (2 * spacing))
         )
         spread = torch.as_tensor(viscosity, dtype=torch.float64, device="cpu") / spacing**2
         entries += [(lower, upper, spread - carried), (upper, lower, spread + carried)]

@@ -77,7 +77,9 @@ class Problem(System):
     def varied_initial_condition(self, seed: int) -> Tensor:
         """Another start of the same kind, for more training data: the usual one, moved along periodic axes."""
         if self.initial_condition is None or not any(self.grid.periodic):
-            raise InputError("Further trajectories need an initial condition and a periodic axis to move it on.")
+            raise InputError(
+                "Further trajectories need an initial condition and a periodic axis to move it on."
+            )
         generator = torch.Generator().manual_seed(seed)
         shifts = [int(torch.randint(n, (), generator=generator)) for n in self.grid.shape]
         moves = [shift * periodic for shift, periodic in zip(shifts, self.grid.periodic, strict=True)]
@@ -118,7 +120,9 @@ def checked_call(function: Map, fields: Tensor) -> Tensor:
 
 
 def check_grid_fits(grid: Grid, values_per_point: int) -> None:
-    require_memory(8 * values_per_point * grid.size, f"A grid of shape {list(grid.shape)}", "Take fewer points.")
+    require_memory(
+        8 * values_per_point * grid.size, f"A grid of shape {list(grid.shape)}", "Take fewer points."
+    )
 
 
 def _as_operator(operator: Any, shape: tuple[int, ...]) -> Operator:
@@ -126,7 +130,9 @@ def _as_operator(operator: Any, shape: tuple[int, ...]) -> Operator:
     if isinstance(operator, Operator):
         return operator
     if hasattr(operator, "matvec"):
-        raise InputError("A SciPy LinearOperator cannot be differentiated. Give a matrix or a torch function.")
+        raise InputError(
+            "A SciPy LinearOperator cannot be differentiated. Give a matrix or a torch function."
+        )
     if callable(operator):
         _check_linear(operator, shape)
         return FunctionOperator(operator, shape)

@@ -139,6 +139,9 @@ def _random_eddies(grid: Grid, seed: int) -> Tensor:
     size = torch.hypot(numbers[:, None], numbers)
     weights = torch.randn(9, 9, generator=generator, dtype=torch.complex128)
     weights = weights * torch.where((size > 0) & (size <= 4), 1 / size, 0)
-    x, y = (torch.exp(2j * torch.pi * torch.outer(torch.arange(1, n + 1).double() / n, numbers)) for n in grid.shape)
+    x, y = (
+        torch.exp(2j * torch.pi * torch.outer(torch.arange(1, n + 1).double() / n, numbers))
+        for n in grid.shape
+    )
     velocity = staggered.curl((x @ weights @ y.T).real[None], grid)
     return velocity / velocity.square().sum(0).mean().sqrt()

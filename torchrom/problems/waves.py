@@ -84,7 +84,9 @@ class KdV(Problem):
         if not grid.periodic[0]:
             raise InputError("The KdV equation needs a periodic grid. Set periodic to true.")
         convection = SplitConvection(_spectral(grid, 1, 1.0), nonlinearity)
-        super().__init__(grid, _spectral(grid, 3, -1.0), nonlinear=convection, initial_condition=initial_condition)
+        super().__init__(
+            grid, _spectral(grid, 3, -1.0), nonlinear=convection, initial_condition=initial_condition
+        )
         self.nonlinearity = nonlinearity
 
     def on(self, grid: Grid) -> "KdV":

@@ -1,0 +1,6 @@
+_target_: torchrom.ConvClosure
+radius: 1
+width: 32
+features: ${oc.select:problem.training.features,0}
+rate: 1.0
+constrained: true

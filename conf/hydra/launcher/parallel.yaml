@@ -1,0 +1,4 @@
+# One process per core. Needs: pip install hydra-joblib-launcher
+defaults:
+  - joblib
+n_jobs: -1

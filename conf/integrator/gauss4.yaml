@@ -1,0 +1,3 @@
+_target_: torchrom.GaussLegendre
+tolerance: 1.0e-13
+max_iterations: 100

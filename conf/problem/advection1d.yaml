@@ -1,0 +1,25 @@
+# The paper's 1D case: a narrow pulse at constant speed.
+_target_: torchrom.AdvectionDiffusion
+velocity: 1.0
+viscosity: 0.0
+walls: insulated
+initial_condition: exp(-50*(x - pi/4)**2)
+
+shape: [1000]
+bounds: [0, 6.283185307179586]
+periodic: true
+file_periodic: ${.periodic}
+time:
+  end: 5
+  interval: 0.01
+  dt: ${refined:0.01,1000,${problem.shape}}
+  integrator: rk4
+  train: [0, 1]
+  validation: [1, 2]
+  test: [2, 5]
+
+defaults_for:
+  all: { I: 10, q: 6, dt: 0.01, window: sin2, integrator: rk4 }
+  gpod: { q: 60 }
+  coarse: { points: 60 }
+training: { window: 30, validation_window: 60, batch_size: 16, learning_rate: 0.03, max_epochs: 60 }

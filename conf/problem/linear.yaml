@@ -1,0 +1,21 @@
+# du/dt = factor·Lu + f, with L from a file. The grid is that of data.path, or else data.shape.
+_target_: torchrom.experiments.equations.linear
+operator: null # .mtx, .npz, .npy or .mat
+variable: null # its name, if the file holds several matrices
+factor: 1.0 # -1 for du/dt = -Au
+order: ${data.order} # how L numbers the points: C (the last axis runs fastest) or F (x does)
+forcing: null # a file, a formula or a number
+initial_condition: null # a file or a formula; by default a blob
+
+shape: ${data.shape}
+bounds: ${data.bounds}
+periodic: ${data.periodic}
+file_periodic: null
+time:
+  end: null # by default 100 intervals
+  interval: null # by default about 0.5 / spectral radius, or end / 100
+  dt: auto
+  integrator: exponential
+
+defaults_for:
+  all: { dt: auto, window: sin2, integrator: exponential }

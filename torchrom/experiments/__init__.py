@@ -1,0 +1,1 @@
+"""Turns a config into a run. Only this part knows Hydra. Its Python names are internal."""

@@ -1,0 +1,144 @@
+"""Results on disk that runs share. An entry is named by a hash of everything that determines it.
+
+Entries are written atomically and carry a checksum, and a lock lets one process compute while others wait.
+So parallel jobs, a killed run or a damaged file cost time, and never give wrong data.
+"""
+
+import hashlib
+import json
+import math
+import shutil
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+from filelock import FileLock
+from torch import Tensor
+
+from torchrom import __version__
+from torchrom._tensor_files import raw_bytes, read_tensors, write_tensors
+from torchrom.errors import InputError
+from torchrom.experiments import console
+from torchrom.integrators.base import Integrator, Step
+from torchrom.problems.base import Problem
+
+_SEGMENT_BYTES = 2**25
+_SEGMENT_STEPS = 2000
+_RESIDENT_BYTES = 2**29
+
+
+def fingerprint(settings: Any, tensors: Iterable[Tensor]) -> str:
+    digest = hashlib.sha256(json.dumps([__version__, settings], sort_keys=True, default=repr).encode())
+    for tensor in tensors:
+        digest.update(f"{tensor.dtype}{tuple(tensor.shape)}".encode())
+        digest.update(raw_bytes(tensor))
+    return digest.hexdigest()[:24]
+
+
+def cached(path: Path, compute: Callable[[], dict[str, Tensor]]) -> tuple[dict[str, Tensor], float, bool]:
+    """The entry's tensors, the seconds that computing them took, and whether they were there already."""
+    name = f"{path.parent.name}/{path.name}"
+
+    def read() -> tuple[dict[str, Tensor], float, bool] | None:
+        with suppress(InputError):
+            tensors, description = read_tensors(path)
+            if description.get("name") == name:
+                return tensors, description["seconds"], True
+        return None
+
+    if found := read():
+        return found
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(path.with_suffix(".lock")):
+        if found := read():
+            return found
+        for leftover in path.parent.glob(f".{path.stem}.*"):  # From a run that was killed while writing.
+            leftover.unlink()
+        start = console.clock()
+        tensors = compute()
+        seconds = console.clock() - start
+        write_tensors(path, tensors, {"name": name, "seconds": seconds})
+    return tensors, seconds, False
+
+
+class Solution:
+    """A full-order trajectory, solved in segments that stream to disk. It is a `FrameSource`.
+
+    Each segment starts from the last snapshot of the one before, in every run. So a run that resumes
+    gives the same bits as one that was never stopped.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        start: Tensor,
+        times: Tensor,
+        integrator: Integrator,
+        dt: Step,
+        root: Path,
+        key: Any,
+    ) -> None:
+        self.problem, self.start, self.times, self.integrator = problem, start, times, integrator
+        self.dt = integrator.auto_step(problem, times, start) if dt == "auto" else dt
+        self.shape = (1, len(times), *problem.state_shape)
+        self.seconds, self.reused = 0.0, True
+        parts = [tensor for name, tensor in problem.state_dict().items() if name != "initial_condition"]
+        settings = [key, repr(problem), problem.grid, repr(integrator), self.dt, problem.device.type]
+        self.folder = root / f"snapshots-{fingerprint(settings, [*parts, start, times])}"
+        self._frame_bytes = start.numel() * start.element_size()
+        self._segments, moments = [0], times.tolist()
+        for index in range(1, len(times)):
+            first = self._segments[-1]
+            steps = (moments[index] - moments[max(first - 1, 0)]) / self.dt
+            if (index + 1 - first) * self._frame_bytes > _SEGMENT_BYTES or steps > _SEGMENT_STEPS:
+                self._segments.append(index)
+        self._segments.append(len(times))
+        self._segment_of = (
+            torch.bucketize(torch.arange(len(times)), torch.tensor(self._segments), right=True) - 1
+        )
+        self._loaded: dict[int, Tensor] = {}
+
+    def solve(self) -> None:
+        """Compute whatever the cache lacks."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        missing = len(self.times) * self._frame_bytes - sum(
+            p.stat().st_size for p in self.folder.glob("[0-9]*s")
+        )
+        if missing > (free := shutil.disk_usage(self.folder).free):
+            raise InputError(
+                f"The snapshots need {missing / 1e9:.1f} GB in {self.folder.parent}, but {free / 1e9:.1f} GB is "
+                "free. Set cache_dir to a larger disk, or take fewer snapshots."
+            )
+        self.seconds = 0.0
+        with console.progress("Solving the full model") as report:
+            for number in range(len(self._segments) - 1):
+                self.seconds += self._load(number, report)
+
+    def _load(self, number: int, report: Callable[[float], None] | None = None) -> float:
+        first, last = self._segments[number : number + 2]
+
+        def compute() -> dict[str, Tensor]:
+            origin = self.times[first - 1].item() if first else 0.0
+            state = self.read(0, first - 1) if first else self.start
+            elapsed, end = self.times[first:last] - origin, self.times[-1].item() or 1.0
+
+            def advance(fraction: float) -> None:
+                if report:
+                    report((origin + fraction * elapsed[-1].item()) / end)
+
+            return {"fields": self.integrator(self.problem, state, elapsed, self.dt, advance)}
+
+        tensors, seconds, found = cached(self.folder / f"{number:05}.safetensors", compute)
+        self.reused &= found
+        if math.prod(self.shape) * self.start.element_size() > _RESIDENT_BYTES:
+            self._loaded.clear()
+        self._loaded[number] = tensors["fields"].cpu()
+        return seconds
+
+    def read(self, trajectory: int, step: int) -> Tensor:
+        number = int(self._segment_of[step])
+        if number not in self._loaded:
+            self._load(number)
+        return self._loaded[number][step - self._segments[number]]

@@ -1,0 +1,106 @@
+"""The `torchrom` command."""
+
+import contextlib
+import os
+import re
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import hydra
+import torch
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.types import RunMode
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from torchrom.errors import InputError, InstabilityError, TorchromError
+from torchrom.experiments import console
+from torchrom.experiments.configs import CONFIG_DIR
+from torchrom.experiments.processes import HelperDone, check_processes, is_main
+from torchrom.experiments.record import Record
+from torchrom.experiments.settings import Settings, unknown_key
+from torchrom.experiments.tasks import TASKS
+
+_LAUNCHERS = {"joblib": "hydra-joblib-launcher", "submitit": "hydra-submitit-launcher"}
+
+
+def run(config: DictConfig) -> dict[str, Any]:
+    """One run, or one point of a sweep, which records a failure and lets the sweep go on."""
+    state = HydraConfig.get()
+    sweeping, folder = state.mode == RunMode.MULTIRUN, Path(os.path.relpath(state.runtime.output_dir))
+    folder = folder.resolve() if ".." in folder.parts else folder
+    settings = Settings(config, dict(state.runtime.choices))
+    record = Record(folder, settings)
+    if is_main():
+        record.clear()
+    try:
+        with console.warnings_as_notes(), _silent(not is_main()):
+            settings.check()
+            check_processes(settings, sweeping)
+            torch.manual_seed(settings.config.seed)
+            TASKS[settings.config.task](settings, record)
+    except HelperDone:
+        return {}
+    except (InputError, InstabilityError, MemoryError, torch.OutOfMemoryError) as error:
+        status = "unstable" if isinstance(error, InstabilityError) else "invalid"
+        message = (
+            str(error) if isinstance(error, TorchromError) else "Out of memory. Take a smaller grid, I or q."
+        )
+        result = record.finish(status, message, log=sweeping) if is_main() else {}
+        if not sweeping:
+            raise TorchromError(message) from None
+        console.say(f"{folder.name}: {status}. {message}")
+        return result
+    if not is_main():
+        return {}
+    result = record.finish("ok")
+    if sweeping:
+        key = next((k for k in ("solution_error", "projection_error_validation") if k in result), "status")
+        console.say(f"{folder.name}: {key.replace('_', ' ')} {console.number(result[key])}")
+    else:
+        record.summarize(result)
+    return result
+
+
+@contextlib.contextmanager
+def _silent(active: bool) -> Iterator[None]:
+    with Path(os.devnull).open("w") as nowhere, contextlib.redirect_stdout(nowhere if active else sys.stdout):
+        yield
+
+
+def _explain(error: Exception) -> str:
+    text = str(error).strip()
+    if match := re.match(r"Could not override '([^']+)'", text):
+        return str(unknown_key(match[1]))
+    if isinstance(error, MissingConfigException) and error.missing_cfg_file:
+        group, _, name = error.missing_cfg_file.rpartition("/")
+        if package := _LAUNCHERS.get(name.partition("_")[0]):
+            return f"This launcher is not installed. Run: pip install {package}"
+        if error.options:
+            return f"Unknown {group} {name!r}. Choose from {', '.join(error.options)}."
+    if isinstance(error, OverrideParseException):
+        return (
+            f"Cannot read {error.override!r}. Write KEY=VALUE, and put a formula or an unusual path in both "
+            "kinds of quotes: 'KEY=\"exp(-x**2)\"'."
+        )
+    return text
+
+
+def guarded(action: Callable[[], Any]) -> None:
+    """Run a command, and turn a failure that the user can mend into one message and exit status 1."""
+    try:
+        action()
+    except (TorchromError, HydraException, OmegaConfBaseException, OSError) as error:
+        console.say(f"Error: {_explain(error)}", error=True)
+        sys.exit(1)
+    except KeyboardInterrupt:
+        console.say("Interrupted. Finished parts of the full-order solve are kept.", error=True)
+        sys.exit(130)
+
+
+def main() -> None:
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Lets exceptions reach `guarded`.
+    guarded(hydra.main(str(CONFIG_DIR), "config", version_base="1.3")(run))

@@ -1,0 +1,78 @@
+"""Finding, composing and instantiating the Hydra configs, and the resolvers that they use."""
+
+import inspect
+import math
+import re
+from collections.abc import Sequence
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from hydra import compose, initialize_config_dir
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+from omegaconf import DictConfig, OmegaConf
+
+from torchrom.errors import InputError
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+#: Inside the package when installed from a wheel, and beside it in a checkout.
+CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+_UNNAMED = ("rom", "problem", "cache_dir", "hydra")
+
+
+def _point_name(rom: str, overrides: Sequence[str]) -> str:
+    """A folder name such as `lopod_I=8_q=20`, which TensorBoard shows as the run's name."""
+    parts = [rom]
+    for override in overrides:
+        key, _, value = override.lstrip("+~").partition("=")
+        if key not in _UNNAMED:
+            parts.append(f"{key.rpartition('.')[2]}={value.rstrip('/').rpartition('/')[2][:20]}")
+    return re.sub(r"[^\w.=-]+", "", "_".join(parts).replace(",", "x"))[:90]
+
+
+def _refined(step: float, points: int, shape: Any) -> float:
+    """`step`, shortened in proportion on grids of more than `points` points per axis."""
+    sizes = [n for n in (shape if isinstance(shape, Sequence) else [shape]) if isinstance(n, int)]
+    return step / max(1, math.ceil(max(sizes, default=points) / points))
+
+
+OmegaConf.register_new_resolver("point_name", _point_name, replace=True)
+OmegaConf.register_new_resolver("refined", _refined, replace=True)
+OmegaConf.register_new_resolver(
+    "timestamp", lambda: f"{datetime.now():%Y-%m-%d_%H-%M-%S.%f}"[:-3], replace=True, use_cache=True
+)
+
+
+def composed(*overrides: str) -> DictConfig:
+    """The config that the command line gives for these overrides."""
+    with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
+        return compose("config", list(overrides))
+
+
+def plain(node: Any) -> Any:
+    """Lists and dictionaries in place of config nodes."""
+    return OmegaConf.to_container(node, resolve=True) if OmegaConf.is_config(node) else node
+
+
+def option(group: str, name: str) -> dict[str, Any]:
+    """One of the packaged options of a config group."""
+    options = {path.stem: path for path in sorted((CONFIG_DIR / group).glob("*.yaml"))}
+    if name not in options:
+        raise InputError(f"Unknown {group} {name!r}. Choose from {', '.join(options)}.")
+    return plain(OmegaConf.load(options[name]))
+
+
+def build(node: Any, **offered: Any) -> Any:
+    """Call a node's `_target_` with the node's keys, and with those of `offered` that it has a name for."""
+    settings = plain(node)
+    try:
+        factory = instantiate(settings, _partial_=True, _convert_="all")
+        signature = inspect.signature(factory)
+        arguments = {name: value for name, value in offered.items() if name in signature.parameters}
+        signature.bind(**arguments)
+    except (InstantiationException, TypeError, ValueError) as error:
+        reason = str(error.__cause__ or error).splitlines()[0]
+        raise InputError(f"Cannot build {settings['_target_']}: {reason}. Check its name and keys.") from None
+    return factory(**arguments)

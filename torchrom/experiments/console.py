@@ -1,0 +1,78 @@
+"""What a run prints: notes, progress bars and tables."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from rich import box
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Table
+
+from torchrom.errors import AccuracyWarning
+
+
+def say(text: str, *, error: bool = False) -> None:
+    Console(stderr=error).print(text, markup=False, highlight=False, soft_wrap=True, emoji=False)
+
+
+def number(value: Any) -> str:
+    return "" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    content = Table(*header, box=box.SIMPLE_HEAD, show_header=any(header))
+    for row in rows:
+        content.add_row(*map(number, row))
+    terminal = Console(markup=False, highlight=False)
+    terminal.width = max(terminal.width, 0 if terminal.is_terminal else 160)
+    terminal.print(content)
+
+
+@contextmanager
+def progress(description: str) -> Iterator[Callable[[float], None]]:
+    """Yield a function of the fraction done. It draws a bar, or in a log file prints a line per half minute."""
+    terminal = Console(stderr=True)
+    with Progress(
+        console=terminal, transient=True, auto_refresh=False, disable=not terminal.is_terminal
+    ) as bar:
+        task, drawn = bar.add_task(description, total=1.0), time.monotonic()
+
+        def report(fraction: float) -> None:
+            nonlocal drawn
+            if time.monotonic() - drawn > (0.1 if terminal.is_terminal else 30):
+                drawn = time.monotonic()
+                bar.update(task, completed=fraction, refresh=True)
+                if not terminal.is_terminal:
+                    say(f"{description}: {fraction:.0%}", error=True)
+
+        yield report
+
+
+@contextmanager
+def warnings_as_notes() -> Iterator[None]:
+    """Print each of torchrom's own warnings once, as a plain sentence."""
+    seen = set()
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
+            if not issubclass(category, AccuracyWarning):
+                usual(message, category, *place)
+            elif str(message) not in seen:
+                seen.add(str(message))
+                say(f"Warning: {message}", error=True)
+
+        warnings.simplefilter("always", AccuracyWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
+
+
+def clock() -> float:
+    """Seconds, once the GPU has caught up."""
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter()

@@ -1,0 +1,122 @@
+"""Equations whose settings come from files."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchrom._checks import finite_number
+from torchrom.data.readers import read_array, read_operator
+from torchrom.data.snapshots import Snapshots
+from torchrom.errors import AccuracyWarning, InputError
+from torchrom.experiments import console
+from torchrom.grid import Grid
+from torchrom.problems import Burgers, Problem
+
+_ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".mtx", ".pt", ".csv", ".txt", ".dat", ".h5", ".hdf5", ".nc")
+
+
+def field_or_file(value: Any) -> Any:
+    """The array in a file if `value` names one, and otherwise `value`."""
+    if isinstance(value, str) and Path(value).suffix.lower() in _ARRAY_SUFFIXES:
+        return np.ascontiguousarray(read_array(value).squeeze())
+    return value
+
+
+def burgers(
+    grid: Grid,
+    data: Snapshots | None,
+    viscosity: float,
+    nonlinearity: float,
+    walls: str,
+    initial_condition: Any,
+) -> Burgers:
+    if walls == "auto":
+        walls = "faces"
+        if data is not None and grid.ndim == 1 and not grid.periodic[0]:
+            first = data[0].abs()
+            walls = "points" if first[:, [0, -1]].max() <= 1e-6 * first.max() else "faces"
+            console.say(f"  Taking u = 0 at the outer {walls} (problem.walls).")
+    chosen: Any = walls
+    return Burgers(grid, viscosity, initial_condition, nonlinearity=nonlinearity, walls=chosen)
+
+
+def linear(
+    grid: Grid | None,
+    data: Snapshots | None,
+    periodic: Any,
+    bounds: Any,
+    operator: str | None,
+    variable: str | None,
+    factor: float,
+    order: str | None,
+    forcing: Any,
+    initial_condition: Any,
+) -> Problem:
+    from scipy.sparse import coo_array
+
+    if operator is None:
+        raise InputError("problem=linear needs a matrix. Add problem.operator=FILE.")
+    if order not in (None, "C", "F"):
+        raise InputError(f"problem.order must be C or F, but got {order!r}.")
+    matrix = read_operator(operator, variable=variable, option="problem.variable").tocoo()
+    size = matrix.shape[0]
+    if grid is None:
+        grid = Grid(size, bounds, periodic or False)
+        console.say(
+            f"  Taking the {size} unknowns as one axis. For a 2D or 3D grid, give data.shape=[NX,NY]."
+        )
+    channels = data.channels if data is not None else max(1, size // grid.size)
+    # The place of each of the file's unknowns in a flattened field.
+    numbered = np.arange(channels * grid.size).reshape(-1, *grid.shape)
+    places = np.concatenate([(channel.T if order == "F" else channel).ravel() for channel in numbered])
+    total = len(places)
+    if data is not None and data.mask is not None and size != total:
+        kept = places[np.tile(data.mask.numpy().ravel(), channels)[places]]
+        places = kept if len(kept) == size else places
+    if len(places) != size:
+        raise InputError(
+            f"The operator is {size} × {size}, but {'a snapshot' if data is not None else 'the grid'} has {total} "
+            f"values ({channels} × {' × '.join(map(str, grid.shape))}). Check problem.operator and data.shape."
+        )
+    values = finite_number("problem.factor", factor) * matrix.data
+    matrix = coo_array((values, (places[matrix.row], places[matrix.col])), shape=(total, total))
+
+    def placed(value: Any) -> Any:
+        if not isinstance(value, np.ndarray) or value.shape != (size,):
+            return value
+        field = np.zeros(total)
+        field[places] = value
+        return field
+
+    if initial_condition is None and data is None:
+        shares = [(x - lo) / (hi - lo) for x, (lo, hi) in zip(grid.points(), grid.bounds, strict=True)]
+        initial_condition = torch.exp(-60 * torch.stack(shares).sub(0.3).square().sum(0))
+        console.say("  Starting from a Gaussian blob. For your own, give problem.initial_condition=FILE.")
+    return Problem(
+        grid, matrix, forcing=placed(forcing), initial_condition=placed(initial_condition), channels=channels
+    )
+
+
+@torch.no_grad()
+def check_fit(problem: Problem, data: Snapshots) -> None:
+    """Warn if the snapshots do not follow the equation, as after a wrong sign, point order or time unit."""
+    if data.steps < 2:
+        return
+    misfits = []
+    for step in sorted({0, (data.steps - 2) // 2, data.steps - 2}):
+        pair = torch.stack([data[step], data[step + 1]]).to(problem._like)
+        change = (pair[1] - pair[0]) / (data.times[step + 1] - data.times[step])
+        rate = problem.rate(pair).mean(0)
+        misfits.append(((rate - change).norm() / torch.maximum(change.norm(), rate.norm())).item())
+    if (misfit := min((m for m in misfits if math.isfinite(m)), default=0)) > 0.5:
+        warnings.warn(
+            f"The snapshots do not seem to follow this equation: their change in time differs from its rate by "
+            f"{misfit:.0%}. Unless they are just far apart, check its coefficients, data.interval and "
+            "data.bounds, and for an operator its sign (problem.factor) and point order (problem.order).",
+            AccuracyWarning,
+            stacklevel=2,
+        )

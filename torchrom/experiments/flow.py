@@ -1,0 +1,180 @@
+"""Kolmogorov flow as a case. It is chaotic, so models are scored by short forecasts and long statistics."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrom._checks import positive_number, whole_number
+from torchrom.data.snapshots import Snapshots
+from torchrom.errors import InputError
+from torchrom.experiments import console, figures
+from torchrom.experiments.cases import Case
+from torchrom.experiments.record import Record
+from torchrom.experiments.scoring import score
+from torchrom.metrics import energy_spectrum, projection_error
+from torchrom.models.projection import check_smooth
+from torchrom.models.reduced import ReducedModel
+from torchrom.problems import Kolmogorov
+
+
+class FlowCase(Case):
+    quantity = "vorticity"
+
+    @property
+    def flow(self) -> Kolmogorov:
+        assert isinstance(self.problem, Kolmogorov)
+        return self.problem
+
+    def observed(self, snapshots: Snapshots) -> Snapshots:
+        return snapshots.map(self.flow.vorticity)
+
+    def learned(self, snapshots: Snapshots) -> Snapshots:
+        return snapshots.map(self.flow.stream_function)
+
+    def check_method(self, local: bool, overlap: bool) -> None:
+        check_smooth(local and not overlap)
+
+    def _usual_axes(self) -> int:
+        return 2
+
+    def forecasts(self, part: Snapshots) -> Snapshots:
+        """Short trajectories, whose starts are spread evenly over `part`."""
+        settings = self.config.problem.forecast
+        starts = whole_number("problem.forecast.starts", settings.starts)
+        horizon = positive_number("problem.forecast.horizon", settings.horizon)
+        length = round(horizon / (part.times[1] - part.times[0]).item()) if part.steps > 1 else 0
+        if not length or part.steps - length < starts:
+            raise InputError(
+                f"{part.steps} snapshots are too few for {starts} forecasts of {horizon:g} time units. "
+                "Lengthen the window in problem.time, or lower problem.forecast."
+            )
+        firsts = torch.linspace(0, part.steps - length - 1, starts).round().long().tolist()
+        fields = torch.cat([part.select(slice(i, i + length + 1), [0]).load() for i in firsts])
+        times = (part.times[: length + 1] - part.times[0]).round(decimals=10)
+        return Snapshots(fields, part.grid, times, dtype=part.dtype)
+
+
+@dataclass
+class Statistics:
+    """Per time: the domain means of ½V² and ½ω². Averaged over time: the energy spectrum."""
+
+    times: Tensor
+    energy: Tensor
+    enstrophy: Tensor
+    wavenumbers: Tensor
+    spectrum: Tensor
+
+
+def statistics(flow: Kolmogorov, times: Tensor, velocities: Snapshots) -> Statistics:
+    energies, enstrophies, spectra = [], [], []
+    for batch in velocities.batches():
+        energies.append(batch.square().sum(1).mean((1, 2)) / 2)
+        enstrophies.append(flow.vorticity(batch).square().mean((1, 2, 3)) / 2)
+        wavenumbers, spectrum = energy_spectrum(batch, flow.grid)
+        spectra.append(spectrum)
+    return Statistics(
+        times, torch.cat(energies), torch.cat(enstrophies), wavenumbers, torch.cat(spectra).mean(0)
+    )
+
+
+def reference_statistics(case: FlowCase) -> Statistics:
+    """Of the full model's whole run after the warm-up, from evenly spaced snapshots."""
+    times = case.snapshots.times
+    ratio = (times - times[0]) / times.diff().max()
+    even = case.snapshots.select(((ratio - ratio.round()).abs() < 1e-6).nonzero()[:, 0].tolist())
+    return statistics(case.flow, even.times, even)
+
+
+class _Decoded:
+    def __init__(self, model: ReducedModel, coefficients: Tensor) -> None:
+        self.basis, self.coefficients = model.basis, coefficients
+        self.shape = (1, len(coefficients), *model.basis.field_shape)
+
+    def read(self, trajectory: int, step: int) -> Tensor:
+        return self.basis.decode(self.coefficients[step]).cpu()
+
+
+@torch.no_grad()
+def long_run(model: ReducedModel, start: Tensor, duration: float, interval: float = 1.0) -> Snapshots:
+    """A long trajectory, decoded as it is read."""
+    times = interval * torch.arange(math.ceil(duration / interval - 1e-9) + 1, dtype=torch.float64)
+    with console.progress("Running for the statistics") as report:
+        coefficients = model.rollout(model.basis.encode(start), times, report)
+    return Snapshots(_Decoded(model, coefficients), model.basis.grid, times, dtype=model.dtype)
+
+
+def evaluate(case: FlowCase, model: ReducedModel, record: Record, *, brief: bool = False) -> dict[str, float]:
+    """Forecasts start in the validation window, or in the test window if a closure was selected on that."""
+    name = "test" if case.config.task == "train" else "validation"
+    part = getattr(case.split, name)
+    forecasts = case.forecasts(part)
+    scores = score(model, forecasts)
+    errors = dict.fromkeys(("solution_error", f"solution_error_{name}"), scores.mean("solution_error"))
+    for time in (1, 2):
+        if len(hit := ((forecasts.times - time).abs() < 1e-6).nonzero()):
+            errors[f"velocity_error_t{time}"] = scores.series["solution_error"][:, int(hit[0])].mean().item()
+    if brief:
+        return errors
+    final = model.basis.decode(scores.coefficients[:, -1])
+    record.add(**errors, rom_error=scores.mean("rom_error"), gradient_error=scores.mean("gradient_error"))
+    for window, snapshots in case.split._asdict().items():
+        if len(snapshots):
+            record.add(
+                **{f"projection_error_{window}": projection_error(model.basis, snapshots).mean().item()}
+            )
+    record.add(max_divergence=case.flow.divergence(final).abs().max().item(), seconds_online=scores.seconds)
+    figures.of_scores(record, scores, {})
+    spins = (case.flow.vorticity(velocity) for velocity in (forecasts[-1], final[-1]))
+    figures.of_fields(record, case, *spins, f"{forecasts.times[-1]:g} time units after an unseen start")
+    if duration := positive_number(
+        "problem.forecast.long_run", case.config.problem.forecast.long_run, or_zero=True
+    ):
+        _record_statistics(case, model, record, part, duration)
+    return errors
+
+
+def _record_statistics(
+    case: FlowCase, model: ReducedModel, record: Record, part: Snapshots, duration: float
+) -> None:
+    from torchrom.plotting import animate, chart
+
+    method, flow = case.config.rom.name, case.flow
+    run = long_run(model, part[0], duration)
+    found = {"full": reference_statistics(case), method: statistics(flow, run.times, run)}
+    for suffix, values in zip(("_reference", ""), found.values(), strict=True):
+        record.add(**{f"mean_energy{suffix}": values.energy.mean().item()})
+        record.add(**{f"mean_enstrophy{suffix}": values.enstrophy.mean().item()})
+    record.add_figure("statistics", chart(*statistics_panels(found), columns=3))
+    with torch.no_grad():
+        times, skip = part.times - part.times[0], max(1, max(flow.grid.shape) // 256)
+        states = model.rollout(model.basis.encode(part[0]), times)
+        movies = {
+            "full": part.select(trajectories=[0]),
+            method: Snapshots(_Decoded(model, states), flow.grid),
+        }
+        frames = {
+            k: torch.stack([flow.vorticity(v[i])[:, ::skip, ::skip] for i in range(len(v))])
+            for k, v in movies.items()
+        }
+    animate(frames, flow.grid, times, record.folder / "figures" / "vorticity.gif", "vorticity")
+
+
+def statistics_panels(found: dict[str, Statistics]) -> list:
+    from torchrom.plotting import Curve, Panel
+
+    reach = len(found["full"].wavenumbers) * 2 // 3
+    spectra = [Curve(m, s.wavenumbers[1:reach], s.spectrum[1:reach]) for m, s in found.items()]
+    lowest, highest = found["full"].spectrum[1:reach].aminmax()
+    return [
+        Panel("t", "mean energy", [Curve(m, s.times, s.energy) for m, s in found.items()], ""),
+        Panel("t", "mean enstrophy", [Curve(m, s.times, s.enstrophy) for m, s in found.items()], ""),
+        Panel(
+            "wavenumber",
+            "energy spectrum",
+            spectra,
+            "xy",
+            limits=(max(lowest.item() / 10, 1e-14), 5 * highest.item()),
+        ),
+    ]

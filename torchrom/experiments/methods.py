@@ -1,0 +1,189 @@
+"""The options of the `rom` group: how each turns a case into a basis and a model."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchrom._checks import per_axis
+from torchrom.bases.decomposition import channel_scale, check_modes, most_modes, pod, warn_of_noise
+from torchrom.bases.tiled import TiledBasis
+from torchrom.data.patches import Patches
+from torchrom.data.snapshots import Snapshots, Split
+from torchrom.errors import AccuracyWarning, InputError
+from torchrom.experiments import console, selection
+from torchrom.experiments.cache import cached, fingerprint
+from torchrom.experiments.cases import Case
+from torchrom.experiments.configs import build, plain
+from torchrom.experiments.processes import sharing_the_work
+from torchrom.experiments.settings import Settings
+from torchrom.models import ReducedModel, coarse_model, fourier_model, galerkin
+from torchrom.problems import Kolmogorov
+
+#: A decomposition keeps this many modes, or a multiple, so that one serves a sweep over q.
+_RANK_STEP = 64
+
+
+@dataclass
+class Built:
+    """A model, the POD basis behind it if it has one, and the seconds that making it took."""
+
+    model: ReducedModel
+    basis: TiledBasis | None
+    seconds: float
+
+
+@dataclass
+class Pod:
+    name: str
+    local: bool
+    overlap: bool
+    quadrature: Any = None
+
+    def window(self, settings: Settings) -> Any:
+        return build(settings.config.window) if self.overlap else None
+
+    def subdomains(self, settings: Settings, train: Snapshots) -> Any:
+        """I as configured, which may be "auto"."""
+        chosen = plain(settings.config.I) if self.local else 1
+        if chosen is None or ("I" not in settings.given and not selection.fits(chosen, train.grid)):
+            return selection.usual_subdomains(train.grid)
+        return chosen
+
+    def check(self, settings: Settings, train: Snapshots) -> None:
+        """Refuse an I or q that is too large, without reading a snapshot."""
+        if (subdomains := self.subdomains(settings, train)) != "auto":
+            fixed = "q" in settings.given and settings.config.q != "auto"
+            check_modes(settings.config.q if fixed else 1, Patches(train, subdomains, self.window(settings)))
+
+    def decomposition(
+        self, settings: Settings, train: Snapshots, subdomains: Any, modes: int
+    ) -> tuple[TiledBasis, float]:
+        """A basis of at least `modes` modes, if there are so many, and the seconds that it took."""
+        config, window = settings.config, self.window(settings)
+        scale = None if config.data.scale is None else channel_scale(train, plain(config.data.scale))
+        patches = Patches(train, subdomains, window, scale=scale)
+        check_modes(1, patches)
+        rank = min(most_modes(patches), _RANK_STEP * math.ceil(modes / _RANK_STEP))
+
+        def compute() -> dict[str, Tensor]:
+            with console.progress("Decomposing the patches") as report, warnings.catch_warnings():
+                warnings.simplefilter("ignore", AccuracyWarning)  # Only the modes in use matter.
+                basis = pod(
+                    train,
+                    modes=rank,
+                    subdomains=subdomains,
+                    window=window,
+                    scale=scale,
+                    solver=config.svd,
+                    seed=config.seed,
+                    device=settings.device,
+                    distributed=dist.is_initialized(),
+                    progress=report,
+                )
+            assert basis.singular_values is not None
+            return {"modes": basis.modes, "values": basis.singular_values}
+
+        if dist.is_initialized():  # Every process must take part, whatever its cache holds.
+            start, tensors = console.clock(), compute()
+            seconds = console.clock() - start
+        else:
+            known = [
+                patches.tiling.subdomains,
+                train.grid,
+                rank,
+                config.svd,
+                config.seed,
+                settings.device.type,
+            ]
+            extras = [t for t in (*patches.tiling.profiles, train.mask, patches.scale) if t is not None]
+            key = fingerprint([*known, fingerprint(None, extras)], (train[i] for i in range(len(train))))
+            tensors, seconds, _ = cached(settings.cache / "modes" / f"{key}.safetensors", compute)
+        layout = train.grid, subdomains, window
+        basis = TiledBasis(
+            tensors["modes"], *layout, mask=train.mask, scale=scale, singular_values=tensors["values"]
+        )
+        return basis.to(settings.device), seconds
+
+    def fit(self, settings: Settings, data: Split) -> tuple[TiledBasis, TiledBasis, float]:
+        """The basis with I and q settled, the whole decomposition that it is cut from, and the seconds."""
+        config = settings.config
+
+        def decompose(subdomains: Any, modes: int) -> tuple[TiledBasis, float]:
+            return self.decomposition(settings, data.train, subdomains, modes)
+
+        with sharing_the_work(settings):
+            basis, whole, seconds = selection.choose(
+                decompose,
+                data,
+                self.subdomains(settings, data.train),
+                config.q,
+                config.tol,
+                "q" in settings.given,
+            )
+        counts = basis.subdomains
+        config.I, config.q = counts[0] if len(set(counts)) == 1 else list(counts), len(basis.modes)
+        warn_of_noise(basis)
+        return basis, whole, seconds
+
+    def model(self, case: Case) -> Built:
+        settings = case.settings
+        case.check_method(self.local, self.overlap)
+        data = Split(*map(case.learned, case.split))
+        self.check(settings, data.train)
+        case.solve()
+        basis, _, seconds = self.fit(settings, data)
+        quadrature = plain(self.quadrature)
+        return _timed(
+            settings, lambda *how: galerkin(case.equation, basis, *how, quadrature=quadrature), basis, seconds
+        )
+
+
+@dataclass
+class Coarse:
+    name: str
+    shape: Any = None
+
+    def model(self, case: Case) -> Built:
+        settings, grid, defaults = case.settings, case.snapshots.grid, case.settings.defaults
+        usual = [
+            max(2, min(n, defaults.get("points", n // defaults.get("coarsening", 2)))) for n in grid.shape
+        ]
+        built = _timed(settings, lambda *how: coarse_model(case.equation, self.shape or usual, *how))
+        settings.config.rom.shape = list(built.model.state_shape[1:])
+        settings.config.I = settings.config.q = None
+        case.solve()
+        return built
+
+
+@dataclass
+class Fourier:
+    name: str
+
+    def model(self, case: Case) -> Built:
+        config, problem = case.config, case.equation
+        if not isinstance(problem, Kolmogorov):
+            raise InputError("rom=fourier is a baseline for problem=kolmogorov only. Use rom=coarse.")
+        if "auto" in (config.I, config.q):
+            raise InputError("rom=fourier takes as many modes as I and q give. Set both to numbers.")
+        modes = math.prod(per_axis("I", plain(config.I), 2)) * config.q
+        built = _timed(case.settings, lambda *how: fourier_model(problem, modes, *how))
+        case.solve()
+        return built
+
+
+def _timed(
+    settings: Settings,
+    make: Callable[..., ReducedModel],
+    basis: TiledBasis | None = None,
+    seconds: float = 0.0,
+) -> Built:
+    start = console.clock()
+    model = make(build(settings.config.integrator), settings.config.dt)
+    model.basis.encode(torch.zeros(model.basis.field_shape))  # The Gram matrix is part of the offline work.
+    return Built(model, basis, seconds + console.clock() - start)

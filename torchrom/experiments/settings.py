@@ -1,0 +1,121 @@
+"""Checks a config before any work is done, and fills in the problem's defaults."""
+
+import difflib
+from pathlib import Path
+from typing import Any
+
+import torch
+from omegaconf import DictConfig, OmegaConf
+
+from torchrom._checks import positive_number, whole_number
+from torchrom.errors import InputError
+from torchrom.experiments.configs import CONFIG_DIR, build, option, plain
+
+_GROUPS = ("problem", "rom", "integrator", "window", "closure")
+_CHOICES = {
+    "task": ("simulate", "project", "train"),
+    "dtype": ("float64", "float32"),
+    "svd": ("auto", "exact", "randomized"),
+    "compare": ("auto", True, False),
+    "data.split_by": ("auto", "time", "trajectory"),
+    "train.loss": ("rollout", "term"),
+}
+
+
+class Settings:
+    """A config whose open values are filled in as the run decides them.
+
+    Attributes:
+        config: The resolved config. It ends up in the run's folder.
+        given: Which of I, q and dt the user set. Only the others may be adapted to the data.
+        names: The chosen option of each config group.
+    """
+
+    def __init__(self, config: DictConfig, choices: dict[str, Any] | None = None) -> None:
+        self.config = config = OmegaConf.create(plain(config))
+        self.names = {group: (choices or {}).get(group) for group in _GROUPS} | {"rom": None}
+        for group in _GROUPS:
+            if not isinstance(config.get(group, config), DictConfig):
+                raise InputError(
+                    f"{group} is a config group. Choose an option, as torchrom --help lists them."
+                )
+        self.names["rom"] = config.rom.name
+        self.given = {key for key in ("I", "q", "dt") if config[key] is not None}
+        table = plain(config.problem.get("defaults_for", {}))
+        self.defaults = {"task": "simulate", "dt": "auto", "window": "sin2", "integrator": "rk4"}
+        self.defaults |= table.get("all", {}) | table.get(config.rom.name, {})
+        for key in ("task", "I", "q", "dt"):
+            config[key] = self.defaults.get(key) if config[key] is None else config[key]
+        for group in ("window", "integrator"):
+            if group not in config:
+                config[group], self.names[group] = option(group, self.defaults[group]), self.defaults[group]
+
+    def check(self) -> None:
+        config, known = self.config, _known_keys()
+        for key in _keys(plain(config)):
+            if key not in known:
+                raise unknown_key(key)
+        for key, choices in _CHOICES.items():
+            if (value := OmegaConf.select(config, key)) not in choices:
+                raise InputError(
+                    f"Unknown {key} {value!r}. Choose from {', '.join(map(str, choices)).lower()}."
+                )
+        if config.I not in (None, "auto"):
+            for count in plain(config.I) if OmegaConf.is_list(config.I) else [config.I]:
+                whole_number("I", count)
+        if config.q not in (None, "auto"):
+            whole_number("q", config.q)
+        if config.dt != "auto":
+            positive_number("dt", config.dt)
+        positive_number("tol", config.tol)
+        whole_number("seed", config.seed, 0)
+        build(config.integrator)
+        self._check_task()
+        self.device, self.dtype = _device(str(config.device)), getattr(torch, config.dtype)
+        self.cache = Path(config.cache_dir).expanduser()
+
+    def _check_task(self) -> None:
+        config = self.config
+        if "_target_" not in config.problem:
+            if config.data.path is None:
+                raise InputError("problem=snapshots needs a file. Add data.path=FILE.")
+            if config.task != "project":
+                raise InputError(
+                    f"task={config.task} needs an equation, and problem=snapshots has none. Use task=project, "
+                    "or problem=linear problem.operator=FILE."
+                )
+        if config.task == "train" and config.closure._target_ is None:
+            raise InputError("task=train needs a closure. Add closure=stencil or closure=conv.")
+        if config.task != "train" and config.closure._target_ is not None:
+            raise InputError(
+                "A closure does nothing until it is trained. Add task=train, or leave closure out."
+            )
+
+
+def _keys(config: dict[str, Any]) -> list[str]:
+    """Dotted keys of the sections that are not passed on to a constructor, which checks its own."""
+    nested = [f"{section}.{key}" for section in ("data", "train") for key in config.get(section, {})]
+    return [*config, *nested]
+
+
+def _known_keys() -> list[str]:
+    return _keys(plain(OmegaConf.to_container(OmegaConf.load(CONFIG_DIR / "config.yaml")))) + list(_GROUPS)
+
+
+def unknown_key(key: str) -> InputError:
+    known = _known_keys()
+    close = [k for k in known if k.lower() == key.lower() or k.endswith(f".{key}")]
+    close = close or difflib.get_close_matches(key, known, 1, 0.7)
+    hint = f"Did you mean {close[0]}? " if close and close[0] != key else ""
+    return InputError(f"Unknown key {key!r}. {hint}'torchrom --cfg job' lists all keys.")
+
+
+def _device(name: str) -> torch.device:
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    kind, _, index = name.partition(":")
+    if kind not in ("cpu", "cuda") or not (index.isdigit() or not index):
+        raise InputError(f"Unknown device {name!r}. Choose from auto, cpu, cuda, cuda:N.")
+    if kind == "cuda" and int(index or 0) >= (count := torch.cuda.device_count()):
+        raise InputError(f"device={name}, but torch finds {count or 'no'} CUDA GPU here. Use device=cpu.")
+    return torch.device(name)

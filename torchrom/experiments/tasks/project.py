@@ -1,0 +1,152 @@
+"""`task=project`: how well a basis shows held-out snapshots, and whether a local one beats the global one."""
+
+import math
+import warnings
+from typing import Any
+
+import torch
+
+from torchrom._files import write_text
+from torchrom.bases.tiled import TiledBasis
+from torchrom.data.snapshots import Split
+from torchrom.errors import AccuracyWarning, InputError
+from torchrom.experiments import console, figures
+from torchrom.experiments.cases import open_case
+from torchrom.experiments.configs import build, option, plain
+from torchrom.experiments.methods import Pod
+from torchrom.experiments.record import MODEL_FILE, Record, write_csv
+from torchrom.experiments.selection import fits, useful_modes, usual_subdomains
+from torchrom.experiments.settings import Settings
+from torchrom.experiments.verdict import Row, verdict
+from torchrom.metrics import projection_error
+from torchrom.storage import save
+
+#: `compare=auto` leaves G-POD out if its modes alone would take more bytes than this.
+_GLOBAL_BYTES = 2**29
+#: Curves of error against q use at most about this many values from each part of the data.
+_CURVE_VALUES = 2**24
+
+
+def project(settings: Settings, record: Record) -> None:
+    method = build(settings.config.rom)
+    if not isinstance(method, Pod):
+        raise InputError(f"rom={method.name} learns no basis to project on. Use gpod, lpod or lopod.")
+    case = open_case(settings)
+    data = Split(*map(case.observed, case.split))
+    method.check(settings, data.train)
+    if settings.config.data.path:
+        _mention_scales(settings, data)
+    asked = plain(settings.config.I)
+    case.solve()
+    basis, whole, seconds = method.fit(settings, data)
+    record.add(dof=basis.size, seconds_fom=case.seconds, seconds_offline=seconds)
+    for name, part in data._asdict().items():
+        if len(part):
+            record.add(
+                **{f"projection_error_{name}": projection_error(basis, case.scored(part)).mean().item()}
+            )
+    figures.of_basis(record, basis)
+    name, part = [(name, part) for name, part in data._asdict().items() if len(part)][-1]
+    title = f"Last {name} snapshot, t = {part.times[-1]:g}"
+    figures.of_fields(record, case, part[-1], basis.project(part[-1]), title)
+    save(basis, record.folder / MODEL_FILE, overwrite=True)
+    if settings.config.compare and name != "train":
+        usable = asked not in (None, "auto") and fits(asked, basis.grid)
+        subdomains = (
+            list(basis.subdomains) if method.local else asked if usable else usual_subdomains(basis.grid)
+        )
+        _compare(settings, record, data, subdomains, {method.name: (whole, len(basis.modes))})
+
+
+def _mention_scales(settings: Settings, data: Split) -> None:
+    sizes = data.train[len(data.train) // 2].flatten(1).norm(dim=1)
+    if settings.config.data.scale is None and sizes.max() > 100 * sizes.min() > 0:
+        console.say(
+            "  The channels differ over 100 times in size, so the largest rules. data.scale=rms evens them."
+        )
+
+
+def _compare(
+    settings: Settings, record: Record, data: Split, subdomains: Any, known: dict[str, tuple[TiledBasis, int]]
+) -> None:
+    from torchrom.plotting import style
+
+    train = data.train
+    frame = train.channels * train.grid.size
+    stride = math.ceil(max(map(len, data)) / max(8, _CURVE_VALUES // frame))
+    thinned = {
+        name: part.select(trajectories=slice(None, None, stride))
+        if part.trajectories >= 4 * stride
+        else part.select(slice(None, None, stride))
+        for name, part in data._asdict().items()
+        if len(part)
+    }
+    if stride > 1:
+        console.say(f"The comparison measures errors on one snapshot in {stride}.")
+    rows: list[Row] = []
+    for name in ("gpod", "lpod", "lopod"):
+        method = build(option("rom", name))
+        size = frame * min(len(train), 64) * settings.dtype.itemsize
+        if name in known:
+            whole, chosen = known[name]
+        elif not method.local and settings.config.compare == "auto" and size > _GLOBAL_BYTES:
+            console.say(
+                f"G-POD is left out: its modes alone take {size / 1e9:.1f} GB. compare=true includes it."
+            )
+            continue
+        else:
+            # G-POD gets as many unknowns as the chosen basis has, if memory and the data allow.
+            wanted = 1 if method.local else min(record.metrics["dof"], 256, _GLOBAL_BYTES // (8 * frame)) or 1
+            whole, chosen = (
+                method.decomposition(settings, train, subdomains if method.local else 1, wanted)[0],
+                0,
+            )
+        most, asked = useful_modes(whole), next(iter(known.values()))[1]
+        counts = {round(most ** (step / 9)) for step in range(10)} | {min(asked, most), chosen} - {0}
+        with console.progress(f"Comparing {style.label(name)}") as report, warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)
+            for done, modes in enumerate(sorted(counts)):
+                basis = whole.truncate(modes)
+                errors = {part: projection_error(basis, snapshots) for part, snapshots in thinned.items()}
+                held_out = torch.cat([values for part, values in errors.items() if part != "train"])
+                means = {part: values.mean().item() for part, values in errors.items()}
+                rows.append(
+                    {
+                        "method": name,
+                        "q": modes,
+                        "dof": basis.size,
+                        **means,
+                        "held_out": held_out.mean().item(),
+                    }
+                )
+                report(done / len(counts))
+    write_csv(record.folder / "comparison.csv", rows)
+    _plot(record, rows, settings.config.tol)
+    text = verdict(rows, settings.config.tol)
+    write_text(record.folder / "verdict.txt", text + "\n")
+    console.say(text)
+
+
+def _plot(record: Record, rows: list[Row], tolerance: float) -> None:
+    from torchrom.plotting import Curve, Panel, chart, style
+
+    def curves(x: str) -> list[Curve]:
+        found = []
+        for marker, method in enumerate(dict.fromkeys(row["method"] for row in rows)):
+            own = [row for row in rows if row["method"] == method]
+            for line, (key, part) in enumerate((("held_out", "held out"), ("train", "training"))):
+                values = [row[x] for row in own], [row[key] for row in own]
+                found.append(
+                    Curve(
+                        method, *values, f"{style.label(method)}, {part}", 2 * line, None if line else marker
+                    )
+                )
+        return found
+
+    floor = max(min(row["held_out"] for row in rows) / 30, 1e-9)
+    axes = {"q": "modes per tile, q", "dof": "unknowns, r"}
+    panels = (
+        Panel(label, "projection error", curves(x), "xy", level=tolerance, limits=(floor, 2))
+        for x, label in axes.items()
+    )
+    record.add_figure("comparison", chart(*panels, share_y=True))

@@ -1,0 +1,83 @@
+"""`task=simulate`: build a model, run it, and score it."""
+
+from functools import singledispatch
+
+import torch
+
+from torchrom.errors import InputError, InstabilityError
+from torchrom.experiments import console, figures, flow
+from torchrom.experiments.cases import Case, open_case
+from torchrom.experiments.configs import build
+from torchrom.experiments.methods import Built
+from torchrom.experiments.record import MODEL_FILE, Record
+from torchrom.experiments.scoring import score
+from torchrom.experiments.settings import Settings
+from torchrom.models.reduced import ReducedModel
+from torchrom.storage import save
+
+
+def simulate(settings: Settings, record: Record) -> None:
+    case, built = prepare(settings, record)
+    report(case, built, built.model, record)
+
+
+def prepare(settings: Settings, record: Record) -> tuple[Case, Built]:
+    case = open_case(settings)
+    if case.snapshots.steps < 2:
+        raise InputError(
+            "A model is scored against at least two snapshots in time, and there is one. Check data.axes."
+        )
+    built = build(settings.config.rom).model(case)
+    model = built.model
+    record.add(dof=model.dof, nnz=model.nnz)
+    if "dt" not in settings.given and model.dt != "auto":
+        try:
+            model.integrator.check_step(model, model.dt)
+        except InstabilityError:
+            console.say(f"The usual dt={model.dt:g} is too large for this model, so dt=auto is taken.")
+            model.dt = "auto"
+        model._cache.clear()  # So that the online time includes this check.
+    return case, built
+
+
+def report(case: Case, built: Built, model: ReducedModel, record: Record) -> None:
+    """Score `model`, draw it and save it."""
+    try:
+        evaluate(case, model, record)
+    finally:
+        case.config.dt = model.dt
+        record.add(
+            spectral_radius=model.spectral_radius(), seconds_fom=case.seconds, seconds_offline=built.seconds
+        )
+    if built.basis is not None:
+        figures.of_basis(record, built.basis)
+    save(model, record.folder / MODEL_FILE, overwrite=True)
+
+
+@singledispatch
+def evaluate(case: Case, model: ReducedModel, record: Record, *, brief: bool = False) -> dict[str, float]:
+    """Return the solution errors. Unless `brief`, also record them with all other results and figures."""
+    scores = score(model, case.snapshots)
+    errors, projections = {"solution_error": scores.mean("solution_error")}, {}
+    for name, part in case.split._asdict().items():
+        if len(part := case.scored(part)):
+            steps = torch.searchsorted(case.snapshots.times, part.times)
+            solution, projection = (
+                scores.series[f"{kind}_error"][part._trajectories][:, steps].mean().item()
+                for kind in ("solution", "projection")
+            )
+            errors[f"solution_error_{name}"], projections[f"projection_error_{name}"] = solution, projection
+    if not brief:
+        energy = scores.series["energy"].sum(0)
+        record.add(**errors, **projections, rom_error=scores.mean("rom_error"))
+        record.add(
+            gradient_error=scores.mean("gradient_error"), energy_drift=(energy[-1] / energy[0] - 1).item()
+        )
+        record.add(seconds_online=scores.seconds)
+        figures.of_scores(record, scores, case.windows)
+        last = case.snapshots[-1], model.basis.decode(scores.coefficients[-1, -1])
+        figures.of_fields(record, case, *last, f"t = {case.snapshots.times[-1]:g}")
+    return errors
+
+
+evaluate.register(flow.FlowCase, flow.evaluate)

@@ -1,0 +1,144 @@
+"""`task=train`: fit a closure on the training window, select it on validation data, and score it."""
+
+import inspect
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchrom._checks import whole_number
+from torchrom.errors import InputError
+from torchrom.experiments import console
+from torchrom.experiments.cases import Case
+from torchrom.experiments.configs import build, plain
+from torchrom.experiments.processes import HelperDone, quiet_lightning
+from torchrom.experiments.record import Record
+from torchrom.experiments.settings import Settings
+from torchrom.experiments.tasks.simulate import evaluate, prepare, report
+from torchrom.models.reduced import ReducedModel
+
+
+def train(settings: Settings, record: Record) -> None:
+    config = settings.config
+    resume = _checkpoint(config.train.resume)
+    case, built = prepare(settings, record)
+    plain_model = built.model
+    if plain_model.dt == "auto":
+        first = case.split.train.select(trajectories=[0])
+        start = plain_model.basis.encode(first[0])
+        plain_model.dt = plain_model.integrator.auto_step(plain_model, first.times - first.times[0], start)
+    torch.manual_seed(config.seed)
+    closure = build(config.closure, modes=plain_model.state_shape[-1], ndim=case.snapshots.grid.ndim)
+    model = plain_model.with_closure(closure)
+    with quiet_lightning():
+        _fit(case, model, record, resume)
+    model.to(settings.device).eval()
+    without = evaluate(case, plain_model, record, brief=True)
+    record.add(**{f"{name}_without_closure": value for name, value in without.items()})
+    report(case, built, model, record)
+    state = model.basis.encode(case.split.train[-1])
+    record.add(
+        seconds_per_step=_step_time(model, state),
+        seconds_per_step_without_closure=_step_time(plain_model, state),
+    )
+
+
+def _checkpoint(resume: str | None) -> Path | None:
+    if resume is None:
+        return None
+    path = Path(resume) / "checkpoints" / "last.ckpt" if Path(resume).is_dir() else Path(resume)
+    try:
+        torch.load(path, map_location="cpu", weights_only=True)["optimizer_states"]
+    except Exception as error:
+        reason = (
+            "does not exist"
+            if isinstance(error, FileNotFoundError)
+            else "is damaged or no checkpoint of weights"
+        )
+        raise InputError(
+            f"{path} {reason}. Give train.resume a run's folder with a finished epoch."
+        ) from None
+    return path
+
+
+def _fit(case: Case, model: ReducedModel, record: Record, resume: Path | None) -> None:
+    from lightning import Trainer
+
+    from torchrom.closures.training import ClosureData, ClosureModule
+    from torchrom.experiments.checkpoints import AtomicCheckpoints, KeepBest, stopping_early
+
+    settings, options = case.settings, case.config.train
+    arguments: dict[str, Any] = {
+        "accelerator": settings.device.type,
+        "num_sanity_val_steps": 0,
+        "enable_model_summary": False,
+        "enable_progress_bar": sys.stdout.isatty(),
+        "log_every_n_steps": 1,
+        **plain(case.config.trainer),
+    }
+    if unknown := set(arguments) - set(inspect.signature(Trainer).parameters):
+        raise InputError(
+            f"lightning.Trainer has no argument {unknown.pop()!r}. Check the keys under trainer."
+        )
+    whole_number("trainer.max_epochs", arguments["max_epochs"])
+    module = ClosureModule(
+        model,
+        loss=options.loss,
+        learning_rate=options.learning_rate,
+        checkpoint_every=options.checkpoint_every,
+    )
+    further = case.further_training(whole_number("train.trajectories", options.trajectories, 0))
+    data = ClosureData(
+        case.equation,
+        model,
+        [case.split.train, *further],
+        case.split.validation,
+        window=options.window,
+        validation_window=options.validation_window,
+        batch_size=options.batch_size,
+        seed=case.config.seed,
+    )
+    best = KeepBest(record.folder / "checkpoints")
+    try:
+        trainer = Trainer(
+            logger=record.loggers(),
+            callbacks=[*best.callbacks(), stopping_early(whole_number("train.patience", options.patience))],
+            plugins=[AtomicCheckpoints()],
+            default_root_dir=record.folder,
+            **arguments,
+        )
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The settings under trainer are refused: {error}") from None
+    if resume:
+        _check_fits(module, resume)
+    start = console.clock()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Checkpoint directory .* is not empty|The dirpath has changed")
+        trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
+    if torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()
+    if not trainer.is_global_zero:
+        raise HelperDone
+    record.add(seconds_training=console.clock() - start, validation_error=best.restore(module))
+
+
+def _check_fits(module: torch.nn.Module, checkpoint: Path) -> None:
+    stored = torch.load(checkpoint, map_location="cpu", weights_only=True)["state_dict"]
+    if {k: v.shape for k, v in stored.items()} != {k: v.shape for k, v in module.state_dict().items()}:
+        raise InputError(f"{checkpoint} is of another closure or q. Resume with the settings of that run.")
+
+
+@torch.no_grad()
+def _step_time(model: ReducedModel, state: torch.Tensor, steps: int = 20) -> float:
+    """The least of five timings of one plain step."""
+    dynamics = model._dynamics(dense=model.basis.size <= 256)
+    step, timings = model.integrator.stepper(dynamics, float(model.dt)), []
+    z = dynamics.frame.enter(state.reshape(1, -1))
+    for _ in range(5):
+        start = console.clock()
+        for _ in range(steps):
+            step(z)
+        timings.append((console.clock() - start) / steps)
+    return min(timings)

@@ -1,0 +1,68 @@
+"""Says in words whether a local basis beats the global one, from their errors on held-out snapshots."""
+
+import math
+from typing import Any
+
+Row = dict[str, Any]
+
+
+def verdict(rows: list[Row], tolerance: float) -> str:
+    """The cost of a basis is its number of unknowns. The cheapest one that reaches `tolerance` wins.
+
+    If none does, the best that G-POD can do sets the error to reach.
+    """
+    from torchrom.plotting.style import label
+
+    curves = {
+        name: [r for r in rows if r["method"] == name] for name in dict.fromkeys(r["method"] for r in rows)
+    }
+    lines = ["\nProjection error on held-out snapshots:"]
+    for name, curve in curves.items():
+        best, cost = min(curve, key=lambda row: row["held_out"]), _cost(curve, tolerance)
+        reach = (
+            f"reaches {tolerance:g} with about {cost:.0f} unknowns"
+            if cost
+            else f"never reaches {tolerance:g}"
+        )
+        lines.append(
+            f"  {label(name):6} {reach}; at best {best['held_out']:.2g}, with {best['dof']} (q = {best['q']})"
+        )
+    if "gpod" not in curves:
+        return "\n".join(lines)
+    budget = curves["gpod"][-1]["dof"]
+    budget = max(budget, *(curve[0]["dof"] for curve in curves.values()))
+    equal = ", ".join(f"{label(name)} {_error(curve, budget):.2g}" for name, curve in curves.items())
+    lines.append(f"  At equal cost, up to {budget} unknowns each: {equal}")
+
+    plateau = min(row["held_out"] for row in curves["gpod"])
+    reached = any(_cost(curve, tolerance) for curve in curves.values())
+    target = tolerance if reached else 1.1 * plateau
+    costs = {name: cost for name, curve in curves.items() if (cost := _cost(curve, target))}
+    winner = min(costs, key=lambda name: costs[name])
+    if winner == "gpod":
+        lines.append(
+            f"Global POD is the better choice here: it reaches {target:.2g} with the fewest unknowns."
+        )
+    else:
+        reason = f"stalls at {plateau:.2g}" if "gpod" not in costs else f"needs {costs['gpod']:.0f}"
+        lines.append(
+            f"A local basis is the better choice here: {label(winner)} reaches {target:.2g} with about "
+            f"{costs[winner]:.0f} unknowns, while G-POD {reason}."
+        )
+    return "\n".join(lines)
+
+
+def _cost(curve: list[Row], error: float) -> float | None:
+    """The unknowns that reach `error`, interpolated on logarithmic axes between the measured q."""
+    for before, row in zip([curve[0], *curve], curve, strict=False):
+        if row["held_out"] <= error:
+            if before is row or row["held_out"] <= 0:
+                return row["dof"]
+            share = math.log(before["held_out"] / error) / math.log(before["held_out"] / row["held_out"])
+            q = math.ceil(before["q"] * (row["q"] / before["q"]) ** share - 1e-9)
+            return q * row["dof"] / row["q"]
+    return None
+
+
+def _error(curve: list[Row], budget: int) -> float:
+    return min(row["held_out"] for row in curve if row["dof"] <= budget)

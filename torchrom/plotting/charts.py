@@ -1,0 +1,114 @@
+"""Line charts, in which the method sets the colour."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter, MaxNLocator, NullFormatter
+
+from torchrom.plotting import style
+
+
+@dataclass
+class Curve:
+    """`line` and `marker` number the styles that tell curves of one method apart; None draws none."""
+
+    method: str
+    x: Any
+    y: Any
+    label: str | None = None
+    line: int | None = 0
+    marker: int | None = None
+
+    @property
+    def name(self) -> str:
+        return style.label(self.method) if self.label is None else self.label
+
+
+@dataclass
+class Panel:
+    """One pair of axes. `log` names the logarithmic ones, and `windows` are labelled ranges of x."""
+
+    xlabel: str
+    ylabel: str
+    curves: Sequence[Curve]
+    log: str = "y"
+    title: str = ""
+    windows: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    level: float | None = None
+    limits: tuple[float, float] | None = None
+
+
+def chart(*panels: Panel, columns: int = 2, share_y: bool = False) -> Figure:
+    """The panels in rows, with one legend below them."""
+    columns = min(columns, len(panels))
+    rows = math.ceil(len(panels) / columns)
+    names = {curve.name for panel in panels for curve in panel.curves} - {""}
+    width = max(6.4, 4.7 * columns)
+    across = max(1, min(len(names), int(width / (0.75 + 0.07 * max(map(len, names), default=0)))))
+    height = 3.3 * rows + 0.24 * math.ceil(len(names) / across) + 0.1
+    figure, axes = style.grid_of_axes(rows, columns, width, height, sharey=share_y)
+    entries: dict[str, Any] = {}
+    for ax, panel in zip(axes.flat, panels, strict=False):
+        _draw(ax, panel)
+        handles, labels = ax.get_legend_handles_labels()
+        entries = entries | dict(zip(labels, handles, strict=True))
+    for ax in axes.flat[len(panels) :]:
+        ax.set_visible(False)
+    if entries:
+        figure.legend(
+            entries.values(), entries, loc="outside lower center", ncols=across, frameon=False, fontsize=9
+        )
+    return figure
+
+
+def _draw(ax: Axes, panel: Panel) -> None:
+    positive = False
+    for curve in panel.curves:
+        x, y = style.numbers(curve.x), style.numbers(curve.y)
+        positive |= bool((y > 0).any())
+        ax.plot(
+            x,
+            np.where(y > 0, y, np.nan) if "y" in panel.log and (y > 0).any() else y,
+            color=style.colour(curve.method),
+            linestyle="none" if curve.line is None else style.LINES[curve.line % len(style.LINES)],
+            marker="" if curve.marker is None else style.MARKERS[curve.marker % len(style.MARKERS)],
+            markersize=7 if curve.line is None and len(x) < 30 else 4,
+            markerfacecolor="none",
+            linewidth=2.4 if curve.method == "full" else 1.4,
+            label=curve.name,
+        )
+    if "y" in panel.log and positive:
+        ax.set_yscale("log")
+    if "x" in panel.log:
+        ax.set_xscale("log")
+        lower, upper = ax.get_xlim()
+        plain = LogFormatter(minor_thresholds=(2, 0.5)) if 0.5 < lower < upper < 1e4 else None
+        if plain or upper > 10 * lower:
+            ax.xaxis.set_minor_formatter(plain or NullFormatter())
+        if plain:
+            ax.xaxis.set_major_formatter(LogFormatter())
+    elif all((style.numbers(curve.x) % 1 == 0).all() for curve in panel.curves):
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    for shade, (name, (start, end)) in zip((0.16, 0.09, 0.03), panel.windows.items(), strict=False):
+        ax.axvspan(start, end, color="black", alpha=shade, linewidth=0)
+        ax.text(
+            (start + end) / 2,
+            1.01,
+            name,
+            transform=ax.get_xaxis_transform(),
+            ha="center",
+            va="bottom",
+            size=8,
+        )
+    if panel.level is not None:
+        ax.axhline(panel.level, color="0.4", linewidth=0.8)
+    if panel.limits:
+        ax.set_ylim(panel.limits)
+    ax.set(xlabel=panel.xlabel, ylabel=panel.ylabel)
+    ax.set_title(panel.title, fontsize=11, pad=16 if panel.windows else 6)
+    ax.grid(alpha=0.25, linewidth=0.5)

@@ -1,0 +1,44 @@
+"""One name and one colour per method, from Okabe and Ito's palette for colour-blind readers."""
+
+import os
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torchrom._files import atomic_path
+
+METHODS = {
+    "full": ("Full model", "#000000"),
+    "gpod": ("G-POD", "#D55E00"),
+    "lpod": ("L-POD", "#0072B2"),
+    "lopod": ("LO-POD", "#009E73"),
+    "coarse": ("Coarse model", "#CC79A7"),
+    "fourier": ("Fourier modes", "#E69F00"),
+}
+MARKERS = "osD^vP*X"
+LINES: list[Any] = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1))]
+
+
+def label(method: str) -> str:
+    return METHODS.get(method, (method,))[0]
+
+
+def colour(method: str) -> str:
+    return METHODS.get(method, ("", "#56B4E9"))[1]
+
+
+def grid_of_axes(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def numbers(values: Any) -> np.ndarray:
+    return np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values, dtype=float)
+
+
+def save_figure(figure: Figure, path: str | os.PathLike[str], dpi: int = 130) -> None:
+    """Write the figure atomically, in the format of the suffix."""
+    with atomic_path(path) as temporary:
+        figure.savefig(temporary, dpi=dpi)

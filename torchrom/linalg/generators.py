@@ -169,7 +169,7 @@ class DenseGenerator(Generator):
         powers = [self.identity, z, z @ z]
         powers += [powers[2] @ z, powers[2] @ powers[2]]
         # Paterson and Stockmeyer's grouping takes 20 terms in 7 products.
-        groups = [sum(powers[j] / math.factorial(g + j + order) for j in range(4)) for g in range(0, 20, 4)]
+        groups = [sum(powers[j] / math.gamma(g + j + order + 1) for j in range(4)) for g in range(0, 20, 4)]
         series = torch.as_tensor(groups.pop())
         for group in reversed(groups):
             series = series @ powers[4] + group

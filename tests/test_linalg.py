@@ -1,0 +1,56 @@
+import math
+
+import pytest
+import torch
+from helpers import distance, noise
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torchrom.linalg.blocks import BlockCirculant, BlockSparse, lattice_points, shifted_tiles
+from torchrom.linalg.dissection import Dissection
+from torchrom.linalg.gram import Diagonalized
+from torchrom.linalg.krylov import outer_eigenvalues
+
+lattices = st.lists(st.integers(1, 6), min_size=1, max_size=3)
+LIKE = torch.empty(0, dtype=torch.float64)
+
+
+@given(lattices, st.integers(1, 3), st.integers(0, 2), st.sampled_from([1.0, 1 + 1j]))
+def test_dissection_solves_like_a_dense_solver(lattice, width, reach, factor):
+    offsets = lattice_points([2 * reach + 1] * len(lattice)) - reach
+    columns = shifted_tiles(lattice, offsets)
+    rows = torch.arange(len(columns))[:, None].expand_as(columns)
+    diagonal = 4 * len(offsets) * width * (offsets == 0).all(1)[:, None, None] * torch.eye(width)
+    blocks = factor * noise(*columns.shape, width, width) + diagonal
+    matrix = BlockSparse.from_entries(rows.flatten(), columns.flatten(), blocks.flatten(0, 1), lattice)
+    right = factor * noise(3, matrix.size)
+    assert distance(Dissection(matrix)(right), torch.linalg.solve(matrix.dense(LIKE), right.T).T) < 1e-12
+
+
+@given(lattices, st.integers(1, 3))
+def test_all_forms_of_a_circulant_operator_agree(lattice, width):
+    operator = BlockCirculant(noise(*lattice, width, width))
+    x, dense = noise(2, operator.size), operator.to_sparse().to_dense()
+    assert torch.equal(dense[:, :width], operator.blocks.view(-1, width))
+    assert torch.allclose(operator(x), x @ dense.T)
+    assert torch.allclose(operator.to_blocks()(x), x @ dense.T)
+    assert torch.allclose(operator.to_blocks().kernel()(x[:1], x[1:], 0.5), x[:1] + 0.5 * x[1:] @ dense.T)
+
+
+@given(lattices, st.integers(1, 3))
+def test_the_real_frame_of_a_circulant_gram_matrix_is_orthonormal(lattice, width):
+    size = math.prod(lattice) * width
+    root = BlockCirculant(noise(*lattice, width, width)).dense(LIKE)
+    dense = root.T @ root + torch.eye(size)
+    matrix = BlockCirculant(dense[:, :width].reshape(*lattice, width, width))
+    frame, reduced = Diagonalized(matrix).in_one_block(matrix, LIKE)
+    a = noise(2, size)
+    assert torch.allclose(reduced[0], torch.eye(size).double(), atol=1e-10)
+    assert torch.allclose(frame.leave(frame.enter(a)), a)
+    assert torch.allclose(frame.leave(frame.reduce(a)), torch.linalg.solve(dense, a.T).T)
+
+
+def test_arnoldi_finds_the_rim_of_a_spectrum():
+    matrix = noise(400, 400) - noise(400, 400).T - 0.01 * torch.diag(torch.arange(400.0))
+    estimate = outer_eigenvalues(lambda x: x @ matrix.T, noise(1, 400, seed=1), 100).abs().max()
+    assert estimate == pytest.approx(torch.linalg.eigvals(matrix).abs().max().item(), rel=1e-3)

@@ -52,8 +52,9 @@ train:
   batch_size: ${oc.select:problem.training.batch_size,16}
   learning_rate: ${oc.select:problem.training.learning_rate,0.003}
   trajectories: ${oc.select:problem.training.trajectories,0} # further full-order runs over the training window
+  shifts: ${oc.select:problem.training.shifts,0} # further copies of each, moved along a symmetry of the equation
   checkpoint_every: 0
-  patience: 15
+  patience: ${oc.select:problem.training.patience,15}
   resume: null # an earlier run's folder, or a checkpoint
 
 # Arguments of lightning.Trainer. Add others with +trainer.NAME=VALUE.

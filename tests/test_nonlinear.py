@@ -114,7 +114,7 @@ def test_the_online_step_never_touches_the_fine_grid(monkeypatch):
     with torch.profiler.profile(record_shapes=True) as profile:
         model.rollout(start, [0.1])
     shapes = {tuple(shape[-2:]) for event in profile.events() for shape in event.input_shapes}
-    assert (24, 30) in shapes
+    assert (16, 20) in shapes
     assert not shapes & {(96, 80), (96, 41)}
 
 

@@ -1,5 +1,5 @@
 _target_: torchrom.ConvClosure
-radius: 1
+radius: ${oc.select:problem.training.radius,1}
 width: 32
 features: ${oc.select:problem.training.features,0}
 rate: 1.0

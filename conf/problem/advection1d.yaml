@@ -22,4 +22,11 @@ defaults_for:
   all: { I: 10, q: 6, dt: 0.01, window: sin2, integrator: rk4 }
   gpod: { q: 60 }
   coarse: { points: 60 }
-training: { window: 30, validation_window: 60, batch_size: 16, learning_rate: 0.03, max_epochs: 60 }
+training:
+  radius: 2
+  window: 80
+  validation_window: 99
+  batch_size: 32
+  learning_rate: 0.02
+  max_epochs: 400
+  patience: 100

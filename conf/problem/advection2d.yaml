@@ -27,4 +27,10 @@ defaults_for:
   lpod: { q: 20, dt: 0.1 }
   lopod: { q: 15, dt: 0.025, integrator: cn }
   coarse: { dt: 0.05, coarsening: 2 }
-training: { features: 2, window: 5, validation_window: 9, batch_size: 16, learning_rate: 0.003, trajectories: 8, max_epochs: 30 }
+training:
+  features: 2
+  window: 20
+  validation_window: 9
+  learning_rate: 0.002
+  max_epochs: 100
+  patience: 30

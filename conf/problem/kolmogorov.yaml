@@ -29,4 +29,13 @@ forecast:
 defaults_for:
   all: { I: 8, q: 50, dt: 0.025, window: sin2, integrator: rk4 }
   coarse: { dt: 0.02, points: 64 }
-training: { window: 3, validation_window: 10, batch_size: 16, learning_rate: 0.003, max_epochs: 30 }
+  train: { q: 16, dt: auto }
+training:
+  trajectories: 4
+  shifts: 3
+  window: 3
+  validation_window: 10
+  batch_size: 8
+  learning_rate: 0.003
+  limit_train_batches: 40
+  max_epochs: 10

@@ -100,6 +100,8 @@ class StencilClosure(_LatticeClosure):
         constrained: False gives Kz alone, which may add energy.
     """
 
+    linear = True
+
     def __init__(
         self,
         modes: int,

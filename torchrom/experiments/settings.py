@@ -43,7 +43,7 @@ class Settings:
         self.given = {key for key in ("I", "q", "dt") if config[key] is not None}
         table = plain(config.problem.get("defaults_for", {}))
         self.defaults = {"task": "simulate", "dt": "auto", "window": "sin2", "integrator": "rk4"}
-        self.defaults |= table.get("all", {}) | table.get(config.rom.name, {})
+        self.defaults |= table.get("all", {}) | table.get(config.rom.name, {}) | table.get(config.task, {})
         for key in ("task", "I", "q", "dt"):
             config[key] = self.defaults.get(key) if config[key] is None else config[key]
         for group in ("window", "integrator"):

@@ -97,7 +97,7 @@ class Integrator(nn.Module):
         with torch.no_grad():
             drive = 0 if dynamics.homogeneous else moments[-1].item() * _peak(dynamics.remainder(0 * start))
         ceiling = _BLOW_UP * (_peak(start) + drive)
-        if system.is_linear and isinstance(dynamics.generator, DenseGenerator):
+        if _has_propagator(dynamics):
             states = self._propagator(system, dynamics, dt)(start, stops)
         else:
             step = system._cached("step", lambda: self.stepper(dynamics, dt), (self._key(dt), id(dynamics)))
@@ -129,7 +129,8 @@ class Integrator(nn.Module):
         if not system.is_linear or entries is None:
             return not self.explicit and system._gram.matrix is not None
         # A sparse step costs about 12 dense operations per entry, and a propagator about six products.
-        sparse = steps * (12 * batch * entries + 3e6) * (1 if system._gram.matrix is None else 5)
+        bare = system._gram.matrix is None and system._dynamics(dense=False).nonlinear is None
+        sparse = steps * (12 * batch * entries + 3e6) * (1 if bare else 5)
         return not self.explicit or sparse > 6 * size**3
 
     def _propagator(self, system: System, dynamics: Dynamics, dt: float) -> Propagator:
@@ -140,11 +141,15 @@ class Integrator(nn.Module):
     def _prepare(self, system: System, times: Times, dt: float) -> None:
         """Do all the set-up that makes further rollouts to `times` faster."""
         self.check_step(system, dt)
-        if system.is_linear and system._can_be_dense:
+        if system.is_linear and _has_propagator(system._dynamics(dense=True)):
             stops = sorted(set(_schedule(checked_times(times), dt)[0]))
             self._propagator(system, system._dynamics(dense=True), dt).prepare(stops, rollouts=1e4)
         else:
             self(system, system._like.new_zeros(system.state_shape), [dt], dt)
+
+
+def _has_propagator(dynamics: Dynamics) -> bool:
+    return dynamics.nonlinear is None and isinstance(dynamics.generator, DenseGenerator)
 
 
 def checked_times(times: Times) -> Tensor:

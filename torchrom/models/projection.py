@@ -147,11 +147,9 @@ def _(function: SplitConvection, basis: Basis, quadrature: int | Sequence[int] |
 def _(function: Convection, basis: Basis, quadrature: int | Sequence[int] | None) -> Term | None:
     *lattice, modes = basis.coefficient_shape
     if quadrature is None:
-        # Local modes fill a disc of wavenumbers, whose products need 3 points per shortest wave. Global
-        # modes hold all the scales of their snapshots.
-        enough = 2 * math.ceil(1.5 * math.sqrt(modes / math.pi))
-        quadrature = [
-            n if tiles == 1 else min(enough, n // tiles)
-            for n, tiles in zip(basis.grid.shape, lattice, strict=True)
-        ]
+        # Local modes fill a disc of wavenumbers, and 2.5 points per shortest wave proved enough for their
+        # products. Global modes have no such edge, but hold little beyond the 64th wave.
+        local = 2 * math.ceil(1.25 * math.sqrt(modes / math.pi))
+        sizes = zip(basis.grid.shape, lattice, strict=True)
+        quadrature = [min(128 if tiles == 1 else local, n // tiles) for n, tiles in sizes]
     return LatticeConvection(quadrature)

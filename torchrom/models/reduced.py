@@ -1,6 +1,8 @@
 """The reduced model: a basis, the projected equation, and how to step it."""
 
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from itertools import chain
 
 import torch
 from torch import Tensor, nn
@@ -10,11 +12,12 @@ from torchrom.bases.base import Basis
 from torchrom.bases.resampling import Resampling
 from torchrom.errors import InputError
 from torchrom.integrators.base import Integrator, Progress, Step, Times
-from torchrom.integrators.system import System
+from torchrom.integrators.system import Dynamics, System
 from torchrom.linalg.caching import Map
 from torchrom.linalg.frames import Frame
+from torchrom.linalg.generators import DenseGenerator
 from torchrom.linalg.gram import Gram
-from torchrom.linalg.operators import Operator
+from torchrom.linalg.operators import DENSE_LIMIT, Operator
 from torchrom.linalg.sparse import SparseMatrix
 from torchrom.models.terms import Term
 
@@ -56,7 +59,23 @@ class ReducedModel(System):
 
     @property
     def is_linear(self) -> bool:
-        return self._term is None and self.closure is None
+        return self._term is None and (self.closure is None or getattr(self.closure, "linear", False) is True)
+
+    @property
+    def _folds_closure(self) -> bool:
+        """Whether the closure is linear too, and can become part of the model's dense matrix."""
+        return self.closure is not None and self.is_linear and self.basis.size <= DENSE_LIMIT
+
+    @property
+    def _has_waves(self) -> bool:
+        return super()._has_waves and not self._folds_closure
+
+    def _build_dynamics(self, dense: bool) -> Dynamics:
+        dynamics = super()._build_dynamics(dense)
+        if not (self._folds_closure and dynamics.nonlinear and isinstance(dynamics.generator, DenseGenerator)):
+            return dynamics
+        matrices = dynamics.generator.matrices + dynamics.nonlinear(dynamics.generator.identity).mT
+        return replace(dynamics, generator=DenseGenerator(matrices, self.spectral_radius), nonlinear=None)
 
     @property
     def mass(self) -> Tensor:
@@ -75,7 +94,8 @@ class ReducedModel(System):
         return self.basis._volume
 
     def _sources(self) -> Iterator[Tensor]:
-        # Nothing is derived from the closure's buffers, which training may rewrite at every step.
+        if self.closure is not None and self._folds_closure:
+            yield from chain(self.closure.parameters(), self.closure.buffers())
         yield from self.buffers(recurse=False)
         for part in (self.basis, self._linear, self._term):
             yield from part.buffers() if part else ()
@@ -105,7 +125,8 @@ class ReducedModel(System):
 
         The closure maps `(batch, *tiles, mode)` to the same shape. It works on the orthonormal coefficients
         S^½ a, which are well scaled and whose squares sum to the energy; for G-POD and L-POD they are a.
-        If it has a method `attach(model)`, that is called first.
+        If it has a method `attach(model)`, that is called first. If it sets `linear = True`, a small linear
+        model merges it into its own matrix, which makes long rollouts and their gradients far cheaper.
         """
         if closure is not None:
             if isinstance(self.basis, Resampling):

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from torchrom._checks import whole_number
+from torchrom.data.snapshots import Snapshots
 from torchrom.errors import InputError
 from torchrom.experiments import console
 from torchrom.experiments.cases import Case
@@ -17,6 +18,7 @@ from torchrom.experiments.processes import HelperDone, quiet_lightning
 from torchrom.experiments.record import Record
 from torchrom.experiments.settings import Settings
 from torchrom.experiments.tasks.simulate import evaluate, prepare, report
+from torchrom.linalg.operators import negligible
 from torchrom.models.reduced import ReducedModel
 
 
@@ -93,7 +95,7 @@ def _fit(case: Case, model: ReducedModel, record: Record, resume: Path | None) -
     data = ClosureData(
         case.equation,
         model,
-        [case.split.train, *further],
+        _with_shifts(case, [case.split.train, *further], whole_number("train.shifts", options.shifts, 0)),
         case.split.validation,
         window=options.window,
         validation_window=options.validation_window,
@@ -122,6 +124,29 @@ def _fit(case: Case, model: ReducedModel, record: Record, resume: Path | None) -
     if not trainer.is_global_zero:
         raise HelperDone
     record.add(seconds_training=console.clock() - start, validation_error=best.restore(module))
+
+
+@torch.no_grad()
+def _with_shifts(case: Case, parts: list[Snapshots], count: int) -> list[Snapshots]:
+    """Add copies of the snapshots, moved along the axes on which a moved solution is a solution too."""
+    problem, field = case.equation, parts[0][0]
+    if not count:
+        return parts
+    rate = problem.rate(field)
+    axes = [
+        axis
+        for axis, periodic in enumerate(problem.grid.periodic, start=1)
+        if periodic and negligible(problem.rate(field.roll(1, axis)) - rate.roll(1, axis), 1e3 * rate)
+    ]
+    if not axes or parts[0].mask is not None:
+        raise InputError("This equation is not the same all along any axis. Set train.shifts=0.")
+    generator = torch.Generator().manual_seed(0)
+
+    def moved(part: Snapshots) -> Snapshots:
+        shifts = [int(torch.randint(field.shape[axis], (), generator=generator)) for axis in axes]
+        return part.map(lambda fields: fields.roll(shifts, axes))
+
+    return parts + [moved(part) for part in parts for _ in range(count)]
 
 
 def _check_fits(module: torch.nn.Module, checkpoint: Path) -> None:

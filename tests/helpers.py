@@ -65,8 +65,12 @@ def dense_basis(basis):
         for pairs in itertools.product(*tile):
             position, point = zip(*pairs, strict=True)
             block[(..., *point)] += modes[(..., *position)]
-            sines = (math.sin(math.pi * (p + 0.5) / n) ** 2 for p, n in zip(position, modes.shape[2:], strict=True))
-            coverage[point] += math.prod(s if overlap else 1 for s, overlap in zip(sines, overlaps, strict=True))
+            sines = (
+                math.sin(math.pi * (p + 0.5) / n) ** 2 for p, n in zip(position, modes.shape[2:], strict=True)
+            )
+            coverage[point] += math.prod(
+                s if overlap else 1 for s, overlap in zip(sines, overlaps, strict=True)
+            )
         columns.append(block)
     matrix = np.concatenate(columns) / coverage * (1 if basis.mask is None else basis.mask.numpy())
     return torch.from_numpy(matrix.reshape(len(matrix), -1).T.copy())

@@ -38,7 +38,10 @@ def units(basis):
 @given(bases())
 def test_decoding_and_projection_match_a_dense_calculation(basis):
     matrix, unit = dense_basis(basis), units(basis)
-    coefficients, field = noise(*basis.coefficient_shape), noise(*basis.field_shape) * unit.view(basis.field_shape)
+    coefficients, field = (
+        noise(*basis.coefficient_shape),
+        noise(*basis.field_shape) * unit.view(basis.field_shape),
+    )
     assert torch.allclose(basis.decode(coefficients).flatten(), unit * (matrix @ coefficients.flatten()))
     best = matrix @ torch.linalg.pinv(matrix, rtol=1e-6) @ (field.flatten() / unit)
     projected = basis.project(field)
@@ -54,7 +57,9 @@ def test_galerkin_operators_match_a_dense_calculation(basis, as_function):
     operator = (lambda u: (u.flatten(1) @ full.T).view_as(u)) if as_function else full.to_sparse()
     model = torchrom.galerkin(torchrom.Problem(basis.grid, operator, channels=basis.channels), basis)
     assert model.operator.layout == model.mass.layout == torch.sparse_csr
-    assert torch.allclose(model.operator.to_dense(), matrix.T @ (full * unit / unit[:, None]) @ matrix, atol=1e-9)
+    assert torch.allclose(
+        model.operator.to_dense(), matrix.T @ (full * unit / unit[:, None]) @ matrix, atol=1e-9
+    )
     assert torch.allclose(model.mass.to_dense(), matrix.T @ matrix, atol=1e-12)
 
 
@@ -135,7 +140,9 @@ def test_masked_values_change_nothing():
 def test_rms_scaling_makes_the_fit_independent_of_units():
     grid, fields = Grid(30, periodic=True), noise(12, 2, 30)
     unit = torch.tensor([[1e5], [1e-3]], dtype=torch.float64)
-    plain, scaled = (pod(Snapshots(u, grid), subdomains=3, modes=4, scale="rms") for u in (fields, fields * unit))
+    plain, scaled = (
+        pod(Snapshots(u, grid), subdomains=3, modes=4, scale="rms") for u in (fields, fields * unit)
+    )
     assert torch.allclose(scaled.project(fields * unit) / unit, plain.project(fields))
 
 
@@ -149,7 +156,9 @@ def test_a_basis_can_be_laid_over_a_larger_domain():
     train, _, test = pulse(1000)
     basis = pod(train, subdomains=10, modes=8, window="sin2")
     large = basis.on(Grid(3000, (0, 6 * math.pi), periodic=True))
-    assert torch.allclose(large.project(test[5].repeat(1, 3)), basis.project(test[5]).repeat(1, 3), atol=1e-10)
+    assert torch.allclose(
+        large.project(test[5].repeat(1, 3)), basis.project(test[5]).repeat(1, 3), atol=1e-10
+    )
     with pytest.raises(InputError, match="learned at spacing"):
         basis.on(Grid(3000, (0, 2 * math.pi)))
     with pytest.raises(InputError, match="do not fit"):
@@ -160,7 +169,9 @@ def test_truncating_to_an_error_takes_the_fewest_modes():
     train, validation, _ = pulse(1000)
     whole = pod(train, subdomains=10, modes=18)
     count = len(whole.truncate_to_error(validation, 1e-4).modes)
-    above, below = (metrics.projection_error(whole.truncate(q), validation).mean() for q in (count - 1, count))
+    above, below = (
+        metrics.projection_error(whole.truncate(q), validation).mean() for q in (count - 1, count)
+    )
     assert above >= 1e-4 > below
     with pytest.raises(InputError, match="Raise the tolerance"):
         whole.truncate_to_error(validation, 1e-14)
@@ -183,7 +194,9 @@ def test_modes_of_noise_warn():
 
 def test_a_copy_and_new_weights_do_not_use_old_factorizations():
     grid, field = Grid(24, periodic=True), noise(1, 24)
-    first, second = (pod(Snapshots(noise(9, 24, seed=s), grid), subdomains=3, modes=3, window="sin2") for s in (1, 2))
+    first, second = (
+        pod(Snapshots(noise(9, 24, seed=s), grid), subdomains=3, modes=3, window="sin2") for s in (1, 2)
+    )
     before = first.project(field)
     twin = copy.deepcopy(first)
     first.load_state_dict(second.state_dict())

@@ -81,7 +81,9 @@ def test_patches_work_in_a_data_loader_with_workers(context):
 def test_windows_and_splits_do_not_overlap():
     snapshots = Snapshots(noise(4, 11, 1, 5), Grid(5), [0.1 * i for i in range(11)])
     assert snapshots.between(0, 0.3).steps == 4
-    assert snapshots.between(0.3, 0.7, include_start=False).times.tolist() == pytest.approx([0.4, 0.5, 0.6, 0.7])
+    assert snapshots.between(0.3, 0.7, include_start=False).times.tolist() == pytest.approx(
+        [0.4, 0.5, 0.6, 0.7]
+    )
     parts = snapshots.split(5, 0.3)
     assert [part.steps for part in parts] == [5, 3, 3]
     assert torch.equal(torch.cat([part.load() for part in parts], 1), snapshots.load())

@@ -27,7 +27,9 @@ def linear_system(kind, forcing=None):
     if kind in ("matrix", "function"):
         return problem, problem.initial_condition
     subdomains = (5, 3) if kind == "uneven" else (3, 2)
-    model = small_model(None if kind == "lpod" else "sin2", problem=problem, subdomains=subdomains, modes=3)[1]
+    model = small_model(None if kind == "lpod" else "sin2", problem=problem, subdomains=subdomains, modes=3)[
+        1
+    ]
     return model, model.basis.encode(problem.initial_condition)
 
 
@@ -35,7 +37,9 @@ def exact(system, state, time):
     offset = system.rate(torch.zeros_like(state))
     matrix = dense_rate(lambda u: system.rate(u) - offset, state.shape)
     whole = torch.nn.functional.pad(torch.cat([matrix, offset.view(-1, 1)], 1), (0, 0, 0, 1))
-    return (torch.linalg.matrix_exp(time * whole) @ torch.cat([state.flatten(), torch.ones(1)]))[:-1].view_as(state)
+    return (torch.linalg.matrix_exp(time * whole) @ torch.cat([state.flatten(), torch.ones(1)]))[:-1].view_as(
+        state
+    )
 
 
 KINDS = ["matrix", "function", "lpod", "lopod", "uneven", "uniform"]
@@ -177,7 +181,9 @@ def test_a_new_integrator_is_one_class():
             return lambda z: z + dt / 2 * (dynamics.rate(z) + dynamics.rate(z + dt * dynamics.rate(z)))
 
     system, state = linear_system("lopod")
-    coarse, fine = (distance(Heun()(system, state, [0.8], dt)[0], exact(system, state, 0.8)) for dt in (0.02, 0.01))
+    coarse, fine = (
+        distance(Heun()(system, state, [0.8], dt)[0], exact(system, state, 0.8)) for dt in (0.02, 0.01)
+    )
     assert coarse / fine == pytest.approx(4, rel=0.05)
 
 

@@ -79,7 +79,9 @@ def test_cuda_gives_the_cpu_answer(subdomains, integrator):
 def test_the_coarse_model_converges_to_the_full_one():
     problem = sheared((96, 96), 0.02)
     truth = problem.solve([0.5])[0]
-    coarse, fine = (torchrom.coarse_model(problem, n).predict(problem.initial_condition, [0.5])[0] for n in (16, 32))
+    coarse, fine = (
+        torchrom.coarse_model(problem, n).predict(problem.initial_condition, [0.5])[0] for n in (16, 32)
+    )
     assert distance(coarse, truth) / distance(fine, truth) == pytest.approx(4, rel=0.2)
     with pytest.raises(InputError, match="finer than"):
         torchrom.coarse_model(problem, 128)
@@ -110,7 +112,9 @@ def test_errors_leave_out_the_mask_and_survive_a_zero_snapshot():
 def test_the_energy_spectrum_puts_each_wave_in_its_shell():
     grid = Grid((32, 24), BOX, periodic=True)
     x, y = grid.points()
-    wavenumbers, spectrum = metrics.energy_spectrum(torch.stack([2 * torch.sin(3 * x + 4 * y), torch.cos(y)]), grid)
+    wavenumbers, spectrum = metrics.energy_spectrum(
+        torch.stack([2 * torch.sin(3 * x + 4 * y), torch.cos(y)]), grid
+    )
     assert wavenumbers[5] == pytest.approx(5)
     assert spectrum[[1, 5]].tolist() == pytest.approx([0.25, 1.0])
     assert spectrum.sum() == pytest.approx(1.25)

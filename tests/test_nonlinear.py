@@ -30,10 +30,17 @@ def test_any_function_is_projected_by_decode_evaluate_encode(window):
     assert distance(galerkin(problem, basis).rate(state).flatten(), torch.linalg.pinv(matrix) @ rate) < 1e-9
 
 
-@pytest.mark.parametrize(("subdomains", "window"), [(1, None), (2, "sin2"), (6, None), (6, "sin2"), (7, "bump")])
+@pytest.mark.parametrize(
+    ("subdomains", "window"), [(1, None), (2, "sin2"), (6, None), (6, "sin2"), (7, "bump")]
+)
 @pytest.mark.parametrize(
     "problem",
-    [wave(60, True), wave(60, False), wave(61, False, walls="points"), torchrom.KdV(Grid(60, (0, 6), True), HUMP)],
+    [
+        wave(60, True),
+        wave(60, False),
+        wave(61, False, walls="points"),
+        torchrom.KdV(Grid(60, (0, 6), True), HUMP),
+    ],
     ids=["periodic", "faces", "points", "kdv"],
 )
 def test_the_shared_tensor_is_the_general_path(problem, subdomains, window):
@@ -144,7 +151,9 @@ def test_the_fourier_model_is_the_truncated_full_model():
 def test_the_coarse_flow_is_divergence_free_and_converges():
     flow = torchrom.Kolmogorov(Grid((128, 128), BOX, periodic=True), 0.02)
     truth = flow.solve([0.3], dt=0.01)[0]
-    coarse, fine = (torchrom.coarse_model(flow, n, dt=0.01).predict(flow.initial_condition, [0.3])[0] for n in (24, 48))
+    coarse, fine = (
+        torchrom.coarse_model(flow, n, dt=0.01).predict(flow.initial_condition, [0.3])[0] for n in (24, 48)
+    )
     assert flow.divergence(coarse).abs().max() < 1e-12
     assert distance(coarse, truth) / distance(fine, truth) == pytest.approx(4.4, rel=0.2)
 

@@ -16,7 +16,9 @@ def test_the_finite_volume_operator_follows_its_definition():
     expected = torch.zeros_like(u)
     for i, j in itertools.product(range(7), range(5)):
         east, west, north, south = u[(i + 1) % 7, j], u[i - 1, j], u[i, (j + 1) % 5], u[i, j - 1]
-        flux = (1 + math.cos(y[i, j])) * (east - west) / (2 * dx) + math.sin(x[i, j]) * (north - south) / (2 * dy)
+        flux = (1 + math.cos(y[i, j])) * (east - west) / (2 * dx) + math.sin(x[i, j]) * (north - south) / (
+            2 * dy
+        )
         laplacian = (east - 2 * u[i, j] + west) / dx**2 + (north - 2 * u[i, j] + south) / dy**2
         expected[i, j] = 0.3 * laplacian - flux
     assert torch.allclose(problem.rate(u[None])[0], expected)
@@ -64,7 +66,9 @@ def test_an_operator_may_be_any_matrix_or_a_function():
     grid, matrix, u = Grid((3, 2)), noise(6, 6), noise(4, 1, 3, 2)
     forms = [matrix, matrix.numpy(), matrix.to_sparse(), scipy.sparse.csc_matrix(matrix.numpy())]
     for operator in [*forms, lambda fields: (fields.flatten(1) @ matrix.T).view_as(fields)]:
-        assert torch.allclose(Problem(grid, operator, forcing=2.0).rate(u).flatten(1), u.flatten(1) @ matrix.T + 2)
+        assert torch.allclose(
+            Problem(grid, operator, forcing=2.0).rate(u).flatten(1), u.flatten(1) @ matrix.T + 2
+        )
 
 
 @pytest.mark.parametrize(
@@ -119,7 +123,10 @@ def test_a_drifting_taylor_green_vortex_converges_at_second_order():
         (x, y), half = flow.grid.points(), math.pi / points
 
         def vortex(t):
-            u, v = torch.sin(x + half - t) * torch.cos(y - t / 2), -torch.cos(x - t) * torch.sin(y + half - t / 2)
+            u, v = (
+                torch.sin(x + half - t) * torch.cos(y - t / 2),
+                -torch.cos(x - t) * torch.sin(y + half - t / 2),
+            )
             return torch.stack([1 + math.exp(-0.1 * t) * u, 0.5 + math.exp(-0.1 * t) * v])
 
         return distance(flow.solve([1.0], vortex(0), dt=0.02)[0], vortex(1))

@@ -16,7 +16,7 @@ time:
   end: 130
   interval: 0.2
   thinning: 5 # outside the windows, every fifth snapshot is kept
-  dt: ${refined:0.005,256,${problem.shape}}
+  dt: ${refined:0.008,256,${problem.shape}}
   integrator: rk4
   train: [0.2, 10]
   validation: [100, 110]

@@ -1,4 +1,4 @@
-# The paper's resolution, for a GPU: 250,000 steps on 2048², and 11 GB of snapshots on disk.
+# The paper's resolution, for a GPU: 155,000 steps on 2048², and 12 GB of snapshots on disk.
 defaults:
   - kolmogorov
   - _self_

@@ -31,7 +31,9 @@ class Settings:
         names: The chosen option of each config group.
     """
 
-    def __init__(self, config: DictConfig, choices: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self, config: DictConfig, choices: dict[str, Any] | None = None, *, check: bool = False
+    ) -> None:
         self.config = config = OmegaConf.create(plain(config))
         self.names = {group: (choices or {}).get(group) for group in _GROUPS} | {"rom": None}
         for group in _GROUPS:
@@ -49,6 +51,8 @@ class Settings:
         for group in ("window", "integrator"):
             if group not in config:
                 config[group], self.names[group] = option(group, self.defaults[group]), self.defaults[group]
+        if check:
+            self.check()
 
     def check(self) -> None:
         config, known = self.config, _known_keys()

@@ -72,7 +72,9 @@ class ReducedModel(System):
 
     def _build_dynamics(self, dense: bool) -> Dynamics:
         dynamics = super()._build_dynamics(dense)
-        if not (self._folds_closure and dynamics.nonlinear and isinstance(dynamics.generator, DenseGenerator)):
+        if not (
+            self._folds_closure and dynamics.nonlinear and isinstance(dynamics.generator, DenseGenerator)
+        ):
             return dynamics
         matrices = dynamics.generator.matrices + dynamics.nonlinear(dynamics.generator.identity).mT
         return replace(dynamics, generator=DenseGenerator(matrices, self.spectral_radius), nonlinear=None)

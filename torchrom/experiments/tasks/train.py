@@ -42,8 +42,8 @@ def train(settings: Settings, record: Record) -> None:
     report(case, built, model, record)
     state = model.basis.encode(case.split.train[-1])
     record.add(
-        seconds_per_step=_step_time(model, state),
-        seconds_per_step_without_closure=_step_time(plain_model, state),
+        seconds_per_step=step_seconds(model, state),
+        seconds_per_step_without_closure=step_seconds(plain_model, state),
     )
 
 
@@ -156,7 +156,7 @@ def _check_fits(module: torch.nn.Module, checkpoint: Path) -> None:
 
 
 @torch.no_grad()
-def _step_time(model: ReducedModel, state: torch.Tensor, steps: int = 20) -> float:
+def step_seconds(model: ReducedModel, state: torch.Tensor, steps: int = 20) -> float:
     """The least of five timings of one plain step."""
     dynamics = model._dynamics(dense=model.basis.size <= 256)
     step, timings = model.integrator.stepper(dynamics, float(model.dt)), []

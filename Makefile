@@ -1,0 +1,35 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/.installed
+
+.PHONY: run test lint reproduce benchmark lock
+
+# The main job. Other settings: make run ARGS="rom=lpod q=10"
+run: $(READY)
+	$(BIN)/python scripts/run.py $(or $(ARGS),rom=lopod I=8)
+
+test: $(READY)
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 $(ARGS)
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+reproduce benchmark: $(READY)
+	$(BIN)/python scripts/$@.py $(ARGS)
+
+$(READY): requirements.lock pyproject.toml
+	$(PYTHON) -c "import sys; sys.exit(None if (3, 11) <= sys.version_info < (3, 14) else 'torchrom needs Python 3.11 to 3.13. Try: make PYTHON=python3.12')"
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet -r requirements.lock
+	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+	touch $@
+
+# Resolves the newest versions that pyproject.toml allows. torch stays at the version that is locked.
+lock:
+	$(PYTHON) -m venv --clear build/lock
+	build/lock/bin/python -m pip install --quiet $$(grep '^torch==' requirements.lock) ".[dev]"
+	build/lock/bin/python -m pip freeze --exclude torchrom | grep -viE '^(nvidia|cuda|triton)' | sed 's/+cpu$$//' > build/requirements.lock
+	mv build/requirements.lock requirements.lock

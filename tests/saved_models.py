@@ -1,0 +1,90 @@
+"""One small model of each kind. `python tests/saved_models.py` writes the fixtures that are still missing.
+
+A fixture that exists is never written again: later releases must go on opening it.
+"""
+
+from pathlib import Path
+
+import torch
+from helpers import BOX, noise, sheared, small_model, steps
+from safetensors.torch import save_file
+
+import torchrom
+from torchrom import Grid, galerkin, pod
+from torchrom.storage import FORMAT_VERSION
+
+FIXTURES = Path(__file__).parent / "fixtures"
+TIMES = [0.1, 0.25]
+
+
+def _linear(window, subdomains, integrator=None):
+    return small_model(window, integrator, problem=sheared((12, 10), 0.01), subdomains=subdomains, modes=2)[1]
+
+
+def _masked():
+    grid = Grid((7, 5), periodic=(True, False))
+    snapshots = torchrom.Snapshots(noise(5, 2, 7, 5), grid, mask=noise(7, 5) < 1)
+    basis = pod(snapshots, subdomains=2, modes=2, window=lambda s: 1 - s.abs(), scale=[1, 3])
+    return galerkin(torchrom.Problem(grid, lambda u: u.roll(1, 2) - u, forcing=1.0, channels=2), basis)
+
+
+def _wave(problem, coarse=False, **options):
+    if coarse:
+        return torchrom.coarse_model(problem, 12, torchrom.Exponential(), 0.05)
+    snapshots = problem.solve(steps(5, 0.1), integrator=torchrom.Exponential(), dt=0.01)
+    basis = pod(snapshots, subdomains=3, modes=2, window="sin2")
+    return galerkin(problem, basis, torchrom.Exponential(), 0.05, **options)
+
+
+def _flow():
+    return torchrom.Kolmogorov(Grid((16, 12), BOX, True), 0.05)
+
+
+def _flow_model(**options):
+    flow = _flow()
+    snapshots = flow.solve(steps(5, 0.1)).map(flow.stream_function)
+    return galerkin(flow, pod(snapshots, subdomains=(4, 3), modes=2, window="sin2"), dt=0.05, **options)
+
+
+def _closed(model, closure):
+    for number, weights in enumerate(closure.parameters()):
+        weights.data = 0.1 * noise(*weights.shape, seed=number)
+    return model.with_closure(closure)
+
+
+KINDS = {
+    "gpod": lambda: _linear(None, 1),
+    "lpod": lambda: _linear(None, (3, 2), torchrom.GaussLegendre()),
+    "lopod": lambda: _linear("bump", (3, 2), torchrom.CrankNicolson(1e-12, 50)),
+    "float32": lambda: _linear(None, (3, 2)).float(),
+    "masked": _masked,
+    "coarse": lambda: torchrom.coarse_model(sheared((12, 10)), (6, 5)),
+    "kdv": lambda: _wave(torchrom.KdV(Grid(24, (-9, 9), True), "0.5/cosh(x/2)**2")),
+    "burgers": lambda: _wave(torchrom.Burgers(Grid(24, (0, 3)), 0.1, "sin(x)")),
+    "burgers_general": lambda: _wave(torchrom.Burgers(Grid(24, (0, 3)), 0.1, "sin(x)"), fast=False),
+    "kdv_coarse": lambda: _wave(torchrom.KdV(Grid(24, (-9, 9), True)), coarse=True),
+    "flow": _flow_model,
+    "flow_general": lambda: _flow_model(fast=False),
+    "flow_coarse": lambda: torchrom.coarse_model(_flow(), (8, 6), dt=0.05),
+    "flow_fourier": lambda: torchrom.fourier_model(_flow(), 20, dt=0.05),
+    "stencil": lambda: _closed(_linear("sin2", (3, 2)), torchrom.StencilClosure(2, 2, features=1)),
+    "conv": lambda: _closed(_flow_model(), torchrom.ConvClosure(2, 2, width=3)),
+    "basis": lambda: _linear("sin2", (3, 2)).basis,
+}
+
+
+@torch.no_grad()
+def behaviour(saved):
+    """What a model predicts, or a basis projects, from a field that takes no random numbers."""
+    basis = getattr(saved, "basis", saved)
+    count = torch.Size(basis.field_shape).numel()
+    field = 0.3 * torch.sin(0.37 * torch.arange(count, dtype=torch.float64)).view(basis.field_shape)
+    return basis.project(field) if saved is basis else saved.predict(field, TIMES)
+
+
+if __name__ == "__main__":
+    for name, make in KINDS.items():
+        path = FIXTURES / f"format{FORMAT_VERSION}" / f"{name}.safetensors"
+        if not path.exists():
+            torchrom.save(model := make(), path)
+            save_file({"expected": behaviour(model).contiguous()}, path.with_suffix(".expected"))

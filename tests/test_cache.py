@@ -1,0 +1,77 @@
+import threading
+import time
+
+import pytest
+import torch
+from helpers import SMALL
+
+from torchrom.experiments import cache
+from torchrom.experiments.cases import open_case
+from torchrom.experiments.configs import composed
+from torchrom.experiments.settings import Settings
+
+LONG = ("problem=kolmogorov", "problem.shape=24", "problem.viscosity=0.05", "problem.time.dt=0.02")
+
+
+def solved(folder, *overrides):
+    case = open_case(Settings(composed(f"cache_dir={folder}", *overrides), check=True))
+    case.solve()
+    return case
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "problem.viscosity=0.03",
+        "problem.initial_condition=x",
+        "problem.time.dt=0.05",
+        "problem.time.integrator=cn",
+    ],
+)
+def test_the_key_follows_what_determines_the_snapshots(tmp_path, change):
+    first = solved(tmp_path, *SMALL)
+    assert solved(tmp_path, *SMALL, "rom=gpod", "I=2", "seed=3", "dt=0.1")._solution.reused
+    assert not torch.equal(solved(tmp_path, *SMALL, change).snapshots[-1], first.snapshots[-1])
+
+
+@pytest.mark.parametrize("damage", ["flip", "cut", "swap", "remove"])
+def test_a_damaged_entry_is_computed_again(tmp_path, monkeypatch, damage):
+    monkeypatch.setattr(cache, "_SEGMENT_STEPS", 100)
+    expected = solved(tmp_path, *SMALL).snapshots.load()
+    _, victim, other, *_ = sorted(tmp_path.rglob("*.safetensors"))
+    content = victim.read_bytes()
+    spoiled = {"flip": content[:-99] + b"\x01" * 99, "cut": content[:999], "swap": other.read_bytes()}
+    victim.write_bytes(spoiled[damage]) if damage in spoiled else victim.unlink()
+    assert torch.equal(solved(tmp_path, *SMALL).snapshots.load(), expected)
+
+
+def test_only_one_of_several_jobs_computes(tmp_path):
+    calls, results = [], []
+
+    def compute():
+        calls.append(1)
+        time.sleep(0.2)
+        return {"value": torch.ones(3)}
+
+    def job():
+        results.append(cache.cached(tmp_path / "entry.safetensors", compute)[0]["value"].tolist())
+
+    threads = [threading.Thread(target=job) for _ in range(4)]
+    for action in (threading.Thread.start, threading.Thread.join):
+        for thread in threads:
+            action(thread)
+    assert (calls, results) == ([1], 4 * [[1, 1, 1]])
+
+
+def test_a_killed_solve_resumes_with_the_same_bits(tmp_path, spawn):
+    process = spawn(*LONG, "task=project", "I=2", "q=2")
+    while not list(tmp_path.glob("cache/*/00000.safetensors")):
+        assert process.poll() is None, process.communicate()
+        time.sleep(0.02)
+    process.kill()
+    process.wait()
+    kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("cache/*/0*.safetensors")}
+    resumed = solved(tmp_path / "cache", *LONG)
+    assert not resumed._solution.reused
+    assert all(path.stat().st_mtime_ns == stamp for path, stamp in kept.items())
+    assert torch.equal(resumed.snapshots.load(), solved(tmp_path / "fresh", *LONG).snapshots.load())

@@ -1,0 +1,129 @@
+"""Users' files and operators, through the command line."""
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+from helpers import sheared, steps
+
+import torchrom
+
+
+@pytest.fixture
+def own(tmp_path):
+    """Snapshots on a non-square grid, and their operator in both point orders."""
+    problem = sheared((24, 18), 0.05)
+    np.save(tmp_path / "u.npy", problem.solve(steps(40, 0.05), dt=0.01).load()[0, :, 0].numpy())
+    matrix = problem.operator.to_dense().numpy()
+    order = np.arange(24 * 18).reshape(24, 18).ravel("F")
+    scipy.io.mmwrite(tmp_path / "L.mtx", scipy.sparse.coo_array(matrix))
+    scipy.sparse.save_npz(tmp_path / "L.npz", scipy.sparse.csr_array(matrix))
+    scipy.io.savemat(tmp_path / "minus_fortran.mat", {"A": scipy.sparse.csc_array(-matrix[order][:, order])})
+    return (
+        "problem=linear",
+        "data.path=u.npy",
+        "data.axes=txy",
+        "data.periodic=true",
+        "data.interval=0.05",
+        "I=3",
+        "q=16",
+    )
+
+
+def test_an_operator_and_snapshots_give_a_model(cli, own):
+    runs = [
+        cli(*own, "problem.operator=L.mtx"),
+        cli(*own, "problem.operator=L.npz"),
+        cli(*own, "problem.operator=minus_fortran.mat", "problem.factor=-1", "problem.order=F"),
+    ]
+    assert [run.err for run in runs] == ["", "", ""]
+    assert runs[0].metrics["solution_error_test"] < 0.1
+    assert [run.metrics["solution_error"] for run in runs] == pytest.approx(
+        3 * [runs[0].metrics["solution_error"]]
+    )
+
+
+def test_a_wrong_point_order_is_pointed_out(cli, own):
+    outcome = cli(*own, "problem.operator=minus_fortran.mat", "problem.factor=-1")
+    assert "do not seem to follow this equation" in outcome.err
+
+
+def test_a_size_mismatch_names_both_sizes(cli, own, tmp_path):
+    np.save(tmp_path / "small.npy", np.eye(7))
+    cli(*own, "problem.operator=small.npy", fails="The operator is 7 × 7, but a snapshot has 432 values")
+
+
+def test_a_forced_operator_needs_no_snapshots(cli, tmp_path):
+    scipy.sparse.save_npz(tmp_path / "L.npz", scipy.sparse.csr_array(-np.eye(40)))
+    np.save(tmp_path / "f.npy", np.linspace(0, 1, 40))
+    settings = "problem.forcing=f.npy", "problem.initial_condition=0", "problem.time.end=2", "rom=gpod", "q=1"
+    outcome = cli("problem=linear", "problem.operator=L.npz", *settings)
+    prediction = torchrom.load(outcome.folder / "model.safetensors").predict(0 * steps(39, 1)[None], [2.0])
+    assert prediction.flatten().tolist() == pytest.approx(np.linspace(0, 1, 40) * (1 - np.exp(-2)))
+
+
+def test_a_zero_snapshot_gives_no_nan(cli, tmp_path):
+    fields = np.sin(np.arange(30)[:, None] / 5 + np.arange(48) / 4)
+    fields[[0, 20, 29]] = 0
+    np.save(tmp_path / "u.npy", fields)
+    assert cli("problem=snapshots", "data.path=u.npy", "data.axes=tx").metrics["projection_error_test"] < 0.01
+    np.save(tmp_path / "u.npy", fields[1:3])
+    cli("problem=snapshots", "data.path=u.npy", "data.axes=tx", fails="too few")
+
+
+KDV = "data.split=[51,50]", "I=16", "q=8"
+
+
+@pytest.mark.parametrize(
+    ("settings", "most"),
+    [
+        ("data.periodic=true", 3e-5),
+        ("data.periodic=false", 1e-4),
+        ("data.periodic=true I=15", 1e-4),
+        ("data.periodic=true I=17", 1e-4),
+    ],
+)
+def test_the_kdv_file_is_projected(cli, sample_data, settings, most):
+    outcome = cli("problem=snapshots", f"data.path={sample_data}/pysindy_kdv.mat", *KDV, *settings.split())
+    assert outcome.metrics["projection_error_test"] < most
+    assert "A local basis is the better choice" in outcome.out
+
+
+def test_the_kdv_file_is_predicted(cli, sample_data):
+    common = (
+        "problem=kdv",
+        "problem.nonlinearity=6",
+        f"data.path={sample_data}/pysindy_kdv.mat",
+        "data.split=[51,50]",
+    )
+    assert cli(*common, *KDV).metrics["solution_error_test"] < 0.01
+    assert cli(*common, "rom=gpod").metrics["solution_error_test"] > 0.9
+
+
+def test_global_pod_wins_on_the_standing_shock(cli, sample_data):
+    path = f"data.path={sample_data}/pinns_burgers_shock.mat"
+    assert "Global POD is the better choice" in cli("problem=snapshots", path).out
+    assert (
+        cli("problem=burgers", f"problem.viscosity={0.01 / np.pi}", path).metrics["solution_error_test"] < 0.1
+    )
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        "opinf_basis_example.npy data.shape=[400] data.scale=rms",
+        "pydmd_heat_90.npy data.shape=[21,21]",
+        "neuralop_burgers_test_16.pt data.variable=y data.axes=stx data.periodic=true",
+        "iris_ostia_monthly.nc data.periodic=[true,false]",
+    ],
+)
+def test_the_other_public_files_are_projected(cli, sample_data, settings):
+    name, *hints = settings.split()
+    outcome = cli("problem=snapshots", f"data.path={sample_data / name}", *hints)
+    assert outcome.metrics["projection_error_test"] < 0.02
+    assert "is the better choice" in outcome.out
+
+
+def test_the_public_operator_gives_a_model(cli, sample_data):
+    settings = "problem=linear", f"problem.operator={sample_data}/pyamg_recirc_flow.mat", "data.shape=[15,15]"
+    assert cli(*settings, "problem.factor=-1").metrics["solution_error"] < 0.05

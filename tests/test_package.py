@@ -1,0 +1,97 @@
+import ast
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pytest
+from helpers import SMALL
+
+import torchrom
+
+LAYERS = [
+    {"errors", "_checks", "_files", "_tensor_files"},
+    {"grid", "tiling", "staggered", "linalg"},
+    {"integrators", "metrics"},
+    {"data"},
+    {"bases", "problems"},
+    {"models"},
+    {"closures"},
+    {"plotting", "storage"},
+    {"experiments"},
+]
+ONLY_IN = {
+    "hydra": {"experiments"},
+    "omegaconf": {"experiments"},
+    "matplotlib": {"plotting", "experiments"},
+    "lightning": {"closures", "experiments"},
+}
+
+
+def test_parts_import_only_from_the_layers_below(root):
+    level = {part: number for number, layer in enumerate(LAYERS) for part in layer}
+    for path in set((root / "torchrom").rglob("*.py")) - {root / "torchrom" / "__init__.py"}:
+        part = path.relative_to(root / "torchrom").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+            if isinstance(node, ast.ImportFrom):
+                names = [f"{node.module}.{alias.name}" for alias in node.names]
+            for package, _, rest in (name.partition(".") for name in names):
+                assert part in ONLY_IN.get(package, {part}), (path, package)
+                if package == "torchrom" and (other := rest.partition(".")[0]) != part:
+                    assert level.get(other, level["experiments"]) < level[part] + (
+                        level[part] in (0, 1, 8)
+                    ), (path, other)
+
+
+def test_every_public_name_is_documented(root):
+    reference = (root / "docs" / "python.md").read_text()
+    assert [name for name in torchrom.__all__ if f"`{name}" not in reference] == []
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_copy_runs_outside_the_checkout(root, tmp_path, source):
+    project = tmp_path / "project"
+    for name in ("torchrom", "conf"):
+        shutil.copytree(root / name, project / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", ".gitignore"):
+        shutil.copy(root / name, project)
+
+    def run(*command, **options):
+        return subprocess.run(
+            list(map(str, command)), check=True, capture_output=True, text=True, **options
+        ).stdout
+
+    if source == "wheel":
+        run(sys.executable, "-m", "build", "--no-isolation", cwd=project)  # By way of the source archive.
+        (target,) = (project / "dist").glob("*.whl")
+        assert "torchrom/conf/config.yaml" in zipfile.ZipFile(target).namelist()
+    else:
+        for step in (
+            ["init"],
+            ["add", "."],
+            ["-c", "user.name=test", "-c", "user.email=test@invalid", "commit", "-m", "."],
+        ):
+            run("git", *step, cwd=project)
+        target = f"git+{project.as_uri()}"
+    site = tmp_path / "site"
+    run(
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--no-index",
+        "--no-build-isolation",
+        "--target",
+        site,
+        target,
+    )
+    shutil.rmtree(project)
+    (site / "torchrom" / "conf" / "rom" / "lopod.yaml").rename(
+        site / "torchrom" / "conf" / "rom" / "installed.yaml"
+    )
+    variables = {"PYTHONPATH": str(site), "OMP_NUM_THREADS": "1", "HOME": str(tmp_path)}
+    assert "solution error" in run(
+        site / "bin" / "torchrom", "rom=installed", "I=4", *SMALL, cwd=tmp_path, env=variables
+    )

@@ -1,0 +1,103 @@
+import subprocess
+import sys
+
+import pytest
+import torch
+from helpers import distance, sheared, small_model
+from safetensors.torch import load_file, save_file
+from saved_models import FIXTURES, KINDS, behaviour
+
+import torchrom
+from torchrom import InputError, load, save, storage
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_saved_model_behaves_as_before(kind, tmp_path):
+    model = KINDS[kind]()
+    save(model, tmp_path / "model")
+    assert torch.equal(behaviour(load(tmp_path / "model")), behaviour(model))
+    assert (FIXTURES / f"format{storage.FORMAT_VERSION}" / f"{kind}.safetensors").exists()
+
+
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.rglob("*.safetensors")), ids=lambda p: f"{p.parent.name}/{p.stem}"
+)
+def test_files_of_every_release_still_open(path):
+    expected = load_file(path.with_suffix(".expected"))["expected"]
+    assert distance(behaviour(load(path)), expected) < 1e6 * torch.finfo(torch.float64).eps + 1e-5 * (
+        expected.dtype == torch.float32
+    )
+
+
+def test_another_process_predicts_without_snapshots_or_heavy_imports(tmp_path):
+    model = KINDS["stencil"]()
+    save(model, tmp_path / "model")
+    program = (
+        "import sys, torch, torchrom\n"
+        "print(torchrom.load('model').predict(torch.eye(12, 10)[None], [1.0]).norm().item())\n"
+        "assert not {'lightning', 'hydra', 'omegaconf', 'matplotlib'} & set(sys.modules)"
+    )
+    output = subprocess.run(
+        [sys.executable, "-c", program], cwd=tmp_path, check=True, capture_output=True
+    ).stdout
+    assert float(output) == pytest.approx(
+        model.predict(torch.eye(12, 10)[None], [1.0]).norm().item(), rel=1e-12
+    )
+
+
+def test_own_code_is_passed_back_in_and_gets_its_weights(tmp_path):
+    source = sheared()
+    problem = torchrom.Problem(
+        source.grid, source.operator, nonlinear=torch.tanh, initial_condition="cos(x + y)**8"
+    )
+    model = small_model(problem=problem)[1].with_closure(torch.nn.Linear(4, 4))
+    save(model, tmp_path / "model")
+    with pytest.raises(InputError, match=r"your own tanh.*nonlinear=\.\.\."):
+        load(tmp_path / "model")
+    with pytest.raises(InputError, match="weights do not fit"):
+        load(tmp_path / "model", nonlinear=torch.tanh, closure=torch.nn.Linear(4, 5))
+    loaded = load(tmp_path / "model", nonlinear=torch.tanh, closure=torch.nn.Linear(4, 4))
+    assert torch.equal(behaviour(loaded), behaviour(model))
+
+
+def test_a_file_is_overwritten_only_on_request_and_never_in_part(tmp_path, monkeypatch):
+    path = tmp_path / "model"
+    save(KINDS["gpod"](), path)
+    content = path.read_bytes()
+    with pytest.raises(InputError, match="overwrite=True"):
+        save(KINDS["lpod"](), path)
+
+    def fail_halfway(tensors, temporary, metadata):
+        temporary.write_bytes(b"half")
+        raise OSError("disk full")
+
+    monkeypatch.setattr("torchrom._tensor_files.save_file", fail_halfway)
+    with pytest.raises(OSError, match="disk full"):
+        save(KINDS["lpod"](), path, overwrite=True)
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [content]
+
+
+def test_bad_files_are_named(tmp_path, monkeypatch):
+    path, model = tmp_path / "model", KINDS["lpod"]()
+    with pytest.raises(InputError, match="no file"):
+        load(path)
+    save(model, path)
+    content = path.read_bytes()
+    for damaged, message in (
+        (content[:-9], "cut short"),
+        (content[:-1] + bytes([content[-1] ^ 1]), "checksum"),
+    ):
+        path.write_bytes(damaged)
+        with pytest.raises(InputError, match=message):
+            load(path)
+    torch.save(model.state_dict(), path)
+    with pytest.raises(InputError, match="no safetensors file"):
+        load(path)
+    save_file({"weights": torch.ones(1)}, path)
+    with pytest.raises(InputError, match="not written by torchrom"):
+        load(path)
+    with monkeypatch.context() as future:
+        future.setattr(storage, "FORMAT_VERSION", 99)
+        save(model, path, overwrite=True)
+    with pytest.raises(InputError, match=r"format version 99.*Upgrade"):
+        load(path)

@@ -1,0 +1,82 @@
+"""`task=train`, through the command line."""
+
+import json
+import time
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchrom
+
+TRAIN = (
+    "task=train",
+    "problem=advection1d",
+    "problem.shape=200",
+    "problem.time.end=2.5",
+    "rom=lpod",
+    "closure=stencil",
+    "train.window=10",
+    "train.validation_window=20",
+)
+
+
+def weights(folder):
+    return torch.cat([p.flatten() for p in torchrom.load(folder / "model.safetensors").closure.parameters()])
+
+
+def test_training_logs_checkpoints_and_reproduces(cli):
+    first, again, other = (cli(*TRAIN, "trainer.max_epochs=6", f"seed={seed}") for seed in (0, 0, 1))
+    assert first.err == ""
+    assert first.metrics["solution_error"] < first.metrics["solution_error_without_closure"]
+    assert torch.equal(weights(first.folder), weights(again.folder))
+    assert not torch.equal(weights(first.folder), weights(other.folder))
+    curve = [
+        event.value for event in EventAccumulator(str(first.folder)).Reload().Scalars("validation/error")
+    ]
+    assert len(curve) == 6
+    assert first.metrics["validation_error"] == pytest.approx(min(curve))
+    best = torch.load(first.folder / "checkpoints" / "best.ckpt", weights_only=True)["state_dict"]
+    assert torch.equal(
+        torch.cat([best["closure.exchange"], best["closure.damping"]]).flatten(), weights(first.folder)
+    )
+
+
+def test_training_stops_early(cli):
+    outcome = cli(*TRAIN, "trainer.max_epochs=500", "train.patience=1", "train.loss=term")
+    assert torch.load(outcome.folder / "checkpoints" / "last.ckpt", weights_only=True)["epoch"] < 100
+
+
+def test_a_killed_training_resumes_to_the_same_weights(cli, spawn, tmp_path):
+    settings = *TRAIN, "trainer.max_epochs=40"
+    process = spawn(*settings, "hydra.run.dir=killed")
+    while not (tmp_path / "killed" / "checkpoints" / "last.ckpt").exists():
+        assert process.poll() is None, process.communicate()
+        time.sleep(0.02)
+    process.kill()
+    process.wait()
+    assert not (tmp_path / "killed" / "model.safetensors").exists()
+    resumed = cli(*settings, "train.resume=killed")
+    assert torch.allclose(weights(resumed.folder), weights(cli(*settings).folder), atol=1e-9)
+    cli(*settings, "q=5", "train.resume=killed", fails="another closure or q")
+    cli(*settings, "train.resume=nowhere", fails="does not exist")
+
+
+def test_two_processes_train_one_closure(spawn, tmp_path):
+    process = spawn(
+        *TRAIN, "trainer.max_epochs=6", "trainer.devices=2", "trainer.strategy=ddp", "hydra.run.dir=ddp"
+    )
+    out, err = process.communicate(timeout=200)
+    assert process.returncode == 0, err
+    assert out.count("Outputs:") == 1
+    metrics = json.loads((tmp_path / "ddp" / "metrics.json").read_text())
+    assert metrics["solution_error"] < metrics["solution_error_without_closure"]
+    # The 91 windows take three batches of 32 in one process, and two in each of two.
+    assert (
+        torch.load(tmp_path / "ddp" / "checkpoints" / "last.ckpt", weights_only=True)["global_step"] == 6 * 2
+    )
+
+
+def test_more_trajectories_and_shifts_give_more_windows(cli):
+    outcome = cli(*TRAIN, "closure=conv", "trainer.max_epochs=1", "train.trajectories=1", "train.shifts=1")
+    assert torch.load(outcome.folder / "checkpoints" / "last.ckpt", weights_only=True)["global_step"] == 12

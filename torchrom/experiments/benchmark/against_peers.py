@@ -1,0 +1,174 @@
+"""The 2D case in torchrom, SciPy and pyMOR, at checked equal accuracy."""
+
+import copy
+import importlib.util
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrom import (
+    RK4,
+    CrankNicolson,
+    Patches,
+    ReducedModel,
+    Snapshots,
+    TorchromError,
+    galerkin,
+    metrics,
+    pod,
+)
+from torchrom.experiments import console
+from torchrom.experiments.benchmark import peers
+from torchrom.experiments.benchmark.timing import Tables, Work, race, with_peak_memory
+from torchrom.experiments.cases import Case, open_case
+from torchrom.experiments.configs import composed
+from torchrom.experiments.settings import Settings
+
+_BATCH = 256
+_METHODS: dict[str, tuple[dict[str, Any], Callable[[], Any], float]] = {
+    "L-POD": ({"modes": 20}, RK4, 0.1),
+    "LO-POD": ({"modes": 15, "window": "bump"}, CrankNicolson, 0.025),
+}
+
+
+def advection_case(*overrides: str) -> Case:
+    return open_case(Settings(composed("device=cpu", *overrides), check=True))
+
+
+def _compare(
+    work: str, contenders: Mapping[str, Work], gap: Callable[[Any, Any], float], allowed: float, repeats: int
+) -> list[dict[str, Any]]:
+    """Rows for contenders whose results are shown to agree with those of the first."""
+    results = {name: with_peak_memory(contender) for name, contender in contenders.items()}
+    gaps = {name: gap(result, results["torchrom"][0]) for name, (result, _) in results.items()}
+    if not max(gaps.values()) <= allowed:
+        raise TorchromError(f"{work}: the results differ by {gaps}, so their times cannot be compared.")
+    seconds = race(contenders, repeats)
+    return [
+        {"work": work, "by": name, "seconds": time, "÷ torchrom": time / seconds["torchrom"]}
+        | {"peak MB": round(results[name][1]), "difference": gaps[name]}
+        for name, time in seconds.items()
+    ]
+
+
+def _gap(first: Any, second: Tensor) -> float:
+    return ((torch.as_tensor(first).reshape(second.shape) - second).norm() / second.norm()).item()
+
+
+def _cold(model: ReducedModel, start: Tensor, times: Tensor) -> Tensor:
+    """A shallow copy has no factorization, propagator or estimate of the spectrum yet."""
+    return copy.copy(model).rollout(start, times)
+
+
+def run(points: int, repeats: int) -> Tables:
+    case = advection_case(f"problem.shape={points}")
+    case.solve()
+    problem, times, truth = case.equation, case.snapshots.times, case.snapshots.load()[0]
+    train = Snapshots(case.split.train.load(), problem.grid)
+    if not (pymor := importlib.util.find_spec("pymor") is not None):
+        console.say("pyMOR is left out. To include it: pip install pymor")
+
+    def in_numpy(function: Callable[..., Any], matrices: list[Tensor], start: Tensor, dt: float) -> Work:
+        schedule = dt, round(times[1].item() / dt), len(times) - 1
+        return partial(function, *map(peers.as_scipy, matrices), start.flatten().numpy(), *schedule)
+
+    dt = case.config.problem.time.dt
+    full = {"torchrom": lambda: RK4()(problem, truth[0], times, dt)}
+    full["SciPy"] = in_numpy(peers.scipy_rk4, [problem.operator], truth[0], dt)
+    rows = _compare("full model", full, _gap, 1e-10, repeats)
+    fastest = full[min(rows, key=lambda row: row["seconds"])["by"]]
+
+    stages = []
+    for name, (options, integrator, dt) in _METHODS.items():
+
+        def offline(options: dict[str, Any] = options, how: tuple = (integrator(), dt)) -> ReducedModel:
+            model = galerkin(problem, pod(train, subdomains=8, **options), *how)
+            model.basis.encode(truth[0])
+            return model
+
+        model = offline()
+        start = model.basis.encode(truth[0])
+        contenders: dict[str, Work] = {"torchrom": partial(_cold, model, start, times)}
+        if integrator is RK4:
+            contenders["SciPy"] = in_numpy(peers.scipy_rk4, [model.operator], start, dt)
+        else:
+            contenders["SciPy"] = in_numpy(
+                peers.scipy_crank_nicolson, [model.mass, model.operator], start, dt
+            )
+            if pymor:
+                contenders["pyMOR"] = in_numpy(
+                    peers.pymor_crank_nicolson, [model.mass, model.operator], start, dt
+                )
+        rows += _compare(f"{name} rollout with set-up", contenders, _gap, 1e-8, repeats)
+        stages.append({"model": name} | _stages(model, offline, fastest, case, truth, repeats))
+    rows += _decompositions(train, pymor, repeats)
+    by_quantity = [
+        {"quantity": key} | {row["model"]: row[key] for row in stages} for key in stages[0] if key != "model"
+    ]
+    return {"Against the peers": rows, "Where the time goes": by_quantity}
+
+
+def _stages(
+    model: ReducedModel, offline: Work, full: Work, case: Case, truth: Tensor, repeats: int
+) -> dict[str, Any]:
+    times, basis = case.snapshots.times, model.basis
+    start, ready = basis.encode(truth[0]), copy.copy(model).prepare(times)
+    starts = torch.stack(
+        [basis.encode(case.equation.varied_initial_condition(seed)) for seed in range(_BATCH)]
+    )
+    states = ready.rollout(start, times)
+    if _gap(ready.rollout(starts, times)[-1], _cold(model, starts[-1], times)) > 1e-8:
+        raise TorchromError("The batch and the single rollout differ, so their times cannot be compared.")
+    slow = race(
+        {
+            "full": full,
+            "offline": offline,
+            "prepare": lambda: copy.copy(model).prepare(times),
+            "decode": lambda: basis.decode(states),
+            "one": partial(_cold, model, start, times),
+            "many": partial(_cold, model, starts, times),
+            "many prepared": lambda: ready.rollout(starts, times),
+        },
+        repeats,
+    )
+    further = race({"further": lambda: ready.rollout(start, times)}, repeats, calls=5)["further"]
+    snapshots = slow["full"] * (case.split.train.times[-1] / times[-1]).item()
+    investment, saving = (
+        snapshots + slow["offline"] + slow["prepare"],
+        slow["full"] - further - slow["decode"],
+    )
+    return {
+        "solution error": metrics.relative_error(basis.decode(states), truth, basis.grid)[1:].mean().item(),
+        "faster full model, s": slow["full"],
+        "training snapshots, s": snapshots,
+        "POD and projection, s": slow["offline"],
+        "set-up by prepare(), s": slow["prepare"],
+        "stepping once prepared, s": further,
+        "decoding all snapshots, s": slow["decode"],
+        "full model ÷ stepping": slow["full"] / further,
+        "full model ÷ (stepping + decoding)": slow["full"] / (further + slow["decode"]),
+        "rollouts that repay the offline cost": math.ceil(investment / saving) if saving > 0 else "never",
+        f"cost per trajectory of {_BATCH} ÷ one alone, with set-up": slow["many"] / _BATCH / slow["one"],
+        "the same, prepared": slow["many prepared"] / _BATCH / further,
+    }
+
+
+def _decompositions(train: Snapshots, pymor: bool, repeats: int) -> list[dict[str, Any]]:
+    """The peers are handed the patch matrix, while torchrom's time includes cutting it."""
+    matrix = torch.cat(list(Patches(train, 8, "bump").blocks()))
+    contenders: dict[str, Work] = {
+        "torchrom": lambda: pod(train, subdomains=8, modes=15, window="bump").modes.flatten(1),
+        "torch.linalg.svd": lambda: torch.linalg.svd(matrix, full_matrices=False).Vh[:15],
+    }
+    if pymor:
+        contenders["pyMOR"] = lambda: torch.from_numpy(peers.pymor_modes(matrix.numpy(), 15))
+
+    def gap(first: Tensor, second: Tensor) -> float:
+        residuals = [(matrix - matrix @ modes.T @ modes).norm().item() for modes in (first, second)]
+        return abs(residuals[0] / residuals[1] - 1)
+
+    return _compare("15 modes of the LO-POD patches", contenders, gap, 1e-3, repeats)

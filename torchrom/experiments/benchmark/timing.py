@@ -1,0 +1,58 @@
+"""Timing contenders in turn, so that a busy machine slows them all alike."""
+
+import ctypes
+import statistics
+import threading
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import psutil
+
+from torchrom.experiments import console
+
+Work = Callable[[], Any]
+Tables = dict[str, list[dict[str, Any]]]
+
+#: NumPy's and torch's idle threads spin for a while, and would slow the next contender.
+_REST = 0.15
+
+
+def race(contenders: Mapping[str, Work], repeats: int, calls: int = 1) -> dict[str, float]:
+    """The median seconds per call. With several `calls` in a row, one more warms the processor's cache."""
+    timings: dict[str, list[float]] = {name: [] for name in contenders}
+    with console.progress("Timing") as report:
+        for done in range(repeats):
+            for name, work in contenders.items():
+                time.sleep(_REST)
+                if calls > 1:
+                    work()
+                for _ in range(calls):
+                    start = console.clock()
+                    work()
+                    timings[name].append(console.clock() - start)
+            report((done + 1) / repeats)
+    return {name: statistics.median(values) for name, values in timings.items()}
+
+
+def with_peak_memory(work: Work) -> tuple[Any, float]:
+    """The result, and by how many megabytes resident memory rose at most, sampled every millisecond."""
+    with suppress(OSError, AttributeError):  # Memory that glibc holds in reserve would hide the rise.
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
+    process, finished = psutil.Process(), threading.Event()
+    samples = [process.memory_info().rss]
+
+    def watch() -> None:
+        while not finished.wait(0.001):
+            samples.append(process.memory_info().rss)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        result = work()
+        samples.append(process.memory_info().rss)
+    finally:
+        finished.set()
+        watcher.join()
+    return result, (max(samples) - samples[0]) / 1e6

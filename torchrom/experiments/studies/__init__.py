@@ -1,0 +1,69 @@
+"""The paper's studies, and those that go beyond it: `python scripts/reproduce.py`."""
+
+import argparse
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+
+from torchrom.errors import InputError
+from torchrom.experiments import console
+from torchrom.experiments.cli import guarded
+from torchrom.experiments.studies import advection1d, advection2d, closures, turbulence, waves
+from torchrom.experiments.studies.report import Section, write_report
+
+STUDIES: dict[str, Callable[[Section], None]] = {
+    "1d-bases": advection1d.bases,
+    "1d-models": advection1d.models,
+    "1d-convergence": advection1d.convergence,
+    "2d-bases": advection2d.bases,
+    "2d-time-step": advection2d.time_step,
+    "2d-results": advection2d.results,
+    "2d-beyond": advection2d.beyond,
+    "waves": waves.waves,
+    "ns-projection": turbulence.projection,
+    "ns-model": turbulence.model,
+    "ns-variants": turbulence.variants,
+    "ns-speed": turbulence.speed,
+}
+#: These train networks for minutes, so they run only when named.
+BY_NAME_ONLY: dict[str, Callable[[Section], None]] = {
+    "closure-1d": closures.advection1d,
+    "closure-2d": closures.advection2d,
+    "closure-ns": closures.kolmogorov,
+}
+
+
+def _run(names: list[str], folder: Path, overrides: list[str]) -> None:
+    known = STUDIES | BY_NAME_ONLY
+    if unknown := [name for name in names if name not in known]:
+        raise InputError(f"Unknown study {unknown[0]!r}. Choose from {', '.join(known)}.")
+    for name in names or STUDIES:
+        start, section = time.perf_counter(), Section(name, known[name].__doc__ or "", folder, overrides)
+        with console.warnings_as_notes(), torch.no_grad():
+            known[name](section)
+        section.write()
+        write_report(folder, list(known))
+        console.say(f"{name}: done in {time.perf_counter() - start:.0f} s")
+    console.say(f"Report: {folder / 'report.md'}")
+
+
+def main() -> None:
+    lines = [
+        f"  {name:15} {(study.__doc__ or '').splitlines()[0]}"
+        for name, study in (STUDIES | BY_NAME_ONLY).items()
+    ]
+    parser = argparse.ArgumentParser(
+        description="Run the studies, and write their figures, their data and a report.",
+        epilog=os.linesep.join(["studies (the closure ones run only when named):", *lines]),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("studies", nargs="*", metavar="STUDY", help="by default, all")
+    parser.add_argument("--out", type=Path, default=Path("outputs/reproduce"), help="default: %(default)s")
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="change the case's config"
+    )
+    arguments = parser.parse_args()
+    guarded(lambda: _run(arguments.studies, arguments.out, arguments.set))

@@ -127,7 +127,9 @@ def _describe(value: Any, name: str, tensors: dict[str, Tensor]) -> Any:
         return [_describe(item, f"{name}.{i}", tensors) for i, item in enumerate(value)]
     role, node = name.rpartition(".")[2], dict[str, Any]()
     if type(value) in _NAMES:
-        arguments = {key: _argument(value, key) for key in inspect.signature(type(value)).parameters}
+        parameters = inspect.signature(type(value)).parameters.values()
+        named = [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        arguments = {key: _argument(value, key) for key in named}
         node["part"] = _NAMES[type(value)]
         node["arguments"] = {
             key: _describe(item, f"{name}.{key}", tensors) for key, item in arguments.items()

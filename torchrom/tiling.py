@@ -121,8 +121,8 @@ class Tiling:
         self.subdomains = tuple(whole_number("subdomains (I)", count) for count in counts)
         if any(count > points for count, points in zip(self.subdomains, grid.shape, strict=True)):
             raise InputError(
-                f"subdomains (I) is {list(self.subdomains)}, but the grid has only {list(grid.shape)} points. "
-                "Take at most one subdomain per point."
+                f"subdomains (I) is {list(self.subdomains)}, but the grid has only {list(grid.shape)} "
+                "points. Take at most one subdomain per point."
             )
         if not (window is None or callable(window) or window in WINDOWS):
             raise InputError(f"Unknown window {window!r}. Choose from {', '.join(WINDOWS)}.")

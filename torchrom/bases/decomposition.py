@@ -97,8 +97,8 @@ def check_modes(modes: int, patches: Patches) -> None:
         raise InputError("There are no snapshots to learn from. Check the training window or the split.")
     if whole_number("modes (q)", modes) > (most := most_modes(patches)):
         raise InputError(
-            f"modes (q) is {modes}, but {len(patches)} patches of {math.prod(patches.patch_shape)} values have "
-            f"only {most} modes. Take at most {most}, or change the subdomains (I), or bring more snapshots."
+            f"modes (q) is {modes}, but {len(patches)} patches of {math.prod(patches.patch_shape)} values "
+            f"have only {most} modes. Take at most {most}, or change the subdomains (I), or bring more snapshots."
         )
 
 

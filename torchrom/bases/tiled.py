@@ -109,7 +109,7 @@ class TiledBasis(Basis):
         spacings = zip(grid.spacing, self.grid.spacing, strict=False)
         if grid.ndim != self.grid.ndim or not all(math.isclose(a, b, rel_tol=1e-6) for a, b in spacings):
             raise InputError(
-                f"The modes were learned at spacing {self.grid.spacing}, but the new grid has {grid.spacing}. "
+                f"The modes were learned at spacing {self.grid.spacing}, but this grid has {grid.spacing}. "
                 "Give it bounds that keep the spacing."
             )
         counts = [

@@ -24,7 +24,7 @@ class _Windows(Dataset[Batch]):
         if snapshots.steps <= window or not len(snapshots):
             raise InputError(
                 f"A window of {window} intervals needs {window + 1} snapshots in a row, but one part of the "
-                f"data has {snapshots.steps if len(snapshots) else 0}. Shorten the window, or lengthen that part."
+                f"data has {snapshots.steps if len(snapshots) else 0}. Shorten the window, or add data."
             )
         if gaps.max() - gaps.min() > 1e-4 * gaps.mean():
             raise InputError(
@@ -55,7 +55,7 @@ class _Windows(Dataset[Batch]):
 
 
 class ClosureData(LightningDataModule):
-    """Serves batches of `coefficients` and `terms`, `(batch, window + 1, *tiles, mode)`, and their `interval`.
+    """Batches of `coefficients` and `terms`, `(batch, window + 1, *tiles, mode)`, and their `interval`.
 
     The exact closure term is the projection of the full model's rate, less the reduced model's rate. No
     window crosses from one trajectory, or one set of snapshots, into another.

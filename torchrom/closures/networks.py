@@ -40,7 +40,7 @@ class _LatticeClosure(CachingModule):
         *lattice, modes = model.state_shape
         if (len(lattice), modes) != (self.ndim, self.modes):
             raise InputError(
-                f"The closure was built for {self.modes} modes on {self.ndim} axes, but the model has {modes} "
+                f"The closure is for {self.modes} modes on {self.ndim} axes, but the model has {modes} "
                 f"on {len(lattice)}. Build it with modes={modes}, ndim={len(lattice)}."
             )
         self._periodic = model.basis.grid.periodic

@@ -108,8 +108,8 @@ class Solution:
         )
         if missing > (free := shutil.disk_usage(self.folder).free):
             raise InputError(
-                f"The snapshots need {missing / 1e9:.1f} GB in {self.folder.parent}, but {free / 1e9:.1f} GB is "
-                "free. Set cache_dir to a larger disk, or take fewer snapshots."
+                f"The snapshots need {missing / 1e9:.1f} GB in {self.folder.parent}, but {free / 1e9:.1f} "
+                "GB is free. Set cache_dir to a larger disk, or take fewer snapshots."
             )
         self.seconds = 0.0
         with console.progress("Solving the full model") as report:

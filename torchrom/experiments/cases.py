@@ -218,7 +218,7 @@ class Case:
         return Snapshots(solution, self.equation.grid, times, dtype=self.settings.dtype).between(0, math.inf)
 
     def _time_windows(self) -> dict[str, tuple[float, float]]:
-        windows = {}
+        windows: dict[str, tuple[float, float]] = {}
         for name in (name for name in Split._fields if name in self._time):
             if not isinstance(pair := self._time[name], Sequence) or len(pair) != 2:
                 raise InputError(f"problem.time.{name} must be [start, end], but got {pair!r}.")
@@ -255,8 +255,8 @@ class Case:
             )
         if data.split is None and (snapshots.steps if by == "time" else snapshots.trajectories) < 3:
             raise InputError(
-                f"{len(snapshots)} snapshots are too few to train on some and hold out others. Bring at least 3, "
-                "or check data.axes."
+                f"{len(snapshots)} snapshots are too few to train on some and hold out others. Bring at "
+                "least 3, or check data.axes."
             )
         split = snapshots.split(*sizes, by=by)
         counts = ", ".join(f"{len(part)} {name}" for name, part in split._asdict().items())

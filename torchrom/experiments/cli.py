@@ -6,7 +6,7 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import hydra
 import torch
@@ -16,7 +16,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from torchrom.errors import InputError, InstabilityError, TorchromError
+from torchrom.errors import InstabilityError, TorchromError
 from torchrom.experiments import console
 from torchrom.experiments.configs import CONFIG_DIR
 from torchrom.experiments.processes import HelperDone, check_processes, is_main
@@ -44,14 +44,12 @@ def run(config: DictConfig) -> dict[str, Any]:
             TASKS[settings.config.task](settings, record)
     except HelperDone:
         return {}
-    except (InputError, InstabilityError, MemoryError, torch.OutOfMemoryError) as error:
+    except (TorchromError, OSError, OmegaConfBaseException, MemoryError, torch.OutOfMemoryError) as error:
         status = "unstable" if isinstance(error, InstabilityError) else "invalid"
-        message = (
-            str(error) if isinstance(error, TorchromError) else "Out of memory. Take a smaller grid, I or q."
-        )
+        message = _explain(error)
         result = record.finish(status, message, log=sweeping) if is_main() else {}
         if not sweeping:
-            raise TorchromError(message) from None
+            _fail(message)
         console.say(f"{folder.name}: {status}. {message}")
         return result
     if not is_main():
@@ -73,6 +71,8 @@ def _silent(active: bool) -> Iterator[None]:
 
 def _explain(error: Exception) -> str:
     text = str(error).strip()
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return "The job ran out of memory. Take a smaller grid, I or q."
     if match := re.match(r"Could not override '([^']+)'", text):
         return str(unknown_key(match[1]))
     if isinstance(error, MissingConfigException) and error.missing_cfg_file:
@@ -89,13 +89,17 @@ def _explain(error: Exception) -> str:
     return text
 
 
+def _fail(message: str) -> NoReturn:
+    console.say(f"Error: {message}", error=True)
+    sys.exit(1)
+
+
 def guarded(action: Callable[[], Any]) -> None:
     """Run a command, and turn a failure that the user can mend into one message and exit status 1."""
     try:
         action()
     except (TorchromError, HydraException, OmegaConfBaseException, OSError) as error:
-        console.say(f"Error: {_explain(error)}", error=True)
-        sys.exit(1)
+        _fail(_explain(error))
     except KeyboardInterrupt:
         console.say("Interrupted. Finished parts of the full-order solve are kept.", error=True)
         sys.exit(130)

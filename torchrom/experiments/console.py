@@ -37,7 +37,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
 @contextmanager
 def progress(description: str) -> Iterator[Callable[[float], None]]:
-    """Yield a function of the fraction done. It draws a bar, or in a log file prints a line per half minute."""
+    """Yield a function of the fraction done. It draws a bar, or in a log prints a line per half minute."""
     terminal = Console(stderr=True)
     with Progress(
         console=terminal, transient=True, auto_refresh=False, disable=not terminal.is_terminal

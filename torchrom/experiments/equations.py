@@ -79,8 +79,9 @@ def linear(
         places = kept if len(kept) == size else places
     if len(places) != size:
         raise InputError(
-            f"The operator is {size} × {size}, but {'a snapshot' if data is not None else 'the grid'} has {total} "
-            f"values ({channels} × {' × '.join(map(str, grid.shape))}). Check problem.operator and data.shape."
+            f"The operator is {size} × {size}, but {'a snapshot' if data is not None else 'the grid'} "
+            f"has {total} values ({channels} × {' × '.join(map(str, grid.shape))}). "
+            "Check problem.operator and data.shape."
         )
     values = finite_number("problem.factor", factor) * matrix.data
     matrix = coo_array((values, (places[matrix.row], places[matrix.col])), shape=(total, total))
@@ -114,7 +115,7 @@ def check_fit(problem: Problem, data: Snapshots) -> None:
         misfits.append(((rate - change).norm() / torch.maximum(change.norm(), rate.norm())).item())
     if (misfit := min((m for m in misfits if math.isfinite(m)), default=0)) > 0.5:
         warnings.warn(
-            f"The snapshots do not seem to follow this equation: their change in time differs from its rate by "
+            f"The snapshots do not seem to follow this equation: their change differs from its rate by "
             f"{misfit:.0%}. Unless they are just far apart, check its coefficients, data.interval and "
             "data.bounds, and for an operator its sign (problem.factor) and point order (problem.order).",
             AccuracyWarning,

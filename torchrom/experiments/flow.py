@@ -126,8 +126,8 @@ def evaluate(case: FlowCase, model: ReducedModel, record: Record, *, brief: bool
             )
     record.add(max_divergence=case.flow.divergence(final).abs().max().item(), seconds_online=scores.seconds)
     figures.of_scores(record, scores, {})
-    spins = (case.flow.vorticity(velocity) for velocity in (forecasts[-1], final[-1]))
-    figures.of_fields(record, case, *spins, f"{forecasts.times[-1]:g} time units after an unseen start")
+    truth, ours = (case.flow.vorticity(velocity) for velocity in (forecasts[-1], final[-1]))
+    figures.of_fields(record, case, truth, ours, f"{forecasts.times[-1]:g} time units after an unseen start")
     if duration := positive_number(
         "problem.forecast.long_run", case.config.problem.forecast.long_run, or_zero=True
     ):

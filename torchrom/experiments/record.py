@@ -102,7 +102,9 @@ class Record:
 
     def _hyperparameters(self, status: str) -> dict[str, Any]:
         config, names = self.settings.config, self.settings.names
-        values = names | self._chosen() | {"method": names["rom"], "seed": config.seed, "status": status}
+        values: dict[str, Any] = (
+            names | self._chosen() | {"method": names["rom"], "seed": config.seed, "status": status}
+        )
         if isinstance(values.get("I"), list):
             values["I"] = "x".join(map(str, values["I"]))
         values["window"] = values["window"] if config.rom.get("overlap") else "none"

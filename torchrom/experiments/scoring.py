@@ -37,7 +37,8 @@ def score(model: ReducedModel, reference: Snapshots) -> Scores:
         coefficients = model.rollout(start, elapsed, report)
         seconds = console.clock() - began
 
-    states, norms = coefficients.flatten(0, 1), []
+    states = coefficients.flatten(0, 1)
+    norms: list[Tensor] = []
     with console.progress("Measuring errors") as report:
         for truth in reference.batches():
             truth, done = truth.to(model.device), sum(part.shape[1] for part in norms)

@@ -44,7 +44,12 @@ class Settings:
         self.names["rom"] = config.rom.name
         self.given = {key for key in ("I", "q", "dt") if config[key] is not None}
         table = plain(config.problem.get("defaults_for", {}))
-        self.defaults = {"task": "simulate", "dt": "auto", "window": "sin2", "integrator": "rk4"}
+        self.defaults: dict[str, Any] = {
+            "task": "simulate",
+            "dt": "auto",
+            "window": "sin2",
+            "integrator": "rk4",
+        }
         self.defaults |= table.get("all", {}) | table.get(config.rom.name, {}) | table.get(config.task, {})
         for key in ("task", "I", "q", "dt"):
             config[key] = self.defaults.get(key) if config[key] is None else config[key]
@@ -85,8 +90,8 @@ class Settings:
                 raise InputError("problem=snapshots needs a file. Add data.path=FILE.")
             if config.task != "project":
                 raise InputError(
-                    f"task={config.task} needs an equation, and problem=snapshots has none. Use task=project, "
-                    "or problem=linear problem.operator=FILE."
+                    f"task={config.task} needs an equation, and problem=snapshots has none. "
+                    "Use task=project, or problem=linear problem.operator=FILE."
                 )
         if config.task == "train" and config.closure._target_ is None:
             raise InputError("task=train needs a closure. Add closure=stencil or closure=conv.")

@@ -55,7 +55,7 @@ class Integrator(nn.Module):
         if type(self).step_limit is Integrator.step_limit:
             return
         rim = torch.exp(1j * torch.linspace(math.pi / 2, math.pi, 32, dtype=torch.float64))
-        safe = system._cached("safe radius", lambda: self.step_limit(rim), type(self))
+        safe = system._cached("safe radius", lambda: self.step_limit(rim), self._key(0))
         # Two cheap estimates settle most cases, and spare them the accurate one.
         if system._gram.matrix is None and dt * system._cached("bound", system._linear.norm_bound) < safe:
             return
@@ -67,7 +67,8 @@ class Integrator(nn.Module):
             raise InstabilityError(
                 f"dt={dt:g} is too large for {type(self).__name__}: the spectral radius is "
                 f"{eigenvalues.abs().max():.4g}, so the largest stable step is "
-                f"{math.floor(limit / unit) * unit:.3g}. Take a smaller dt, dt=auto, or an implicit integrator."
+                f"{math.floor(limit / unit) * unit:.3g}. "
+                "Take a smaller dt, dt=auto, or an implicit integrator."
             )
 
     def forward(
@@ -118,7 +119,7 @@ class Integrator(nn.Module):
         return result.transpose(0, 1).reshape(*batch, len(moments), *system.state_shape)
 
     def _key(self, dt: float) -> Hashable:
-        return type(self), repr(self), dt
+        return id(type(self)), repr(self), dt
 
     def _goes_dense(self, system: System, dt: float, steps: int, batch: int) -> bool:
         size, entries = system._linear.size, system._cached("nnz", lambda: system.nnz)

@@ -134,7 +134,7 @@ class _Factorized(Gram):
         def refuse(x: Tensor) -> Tensor:
             raise InputError(
                 f"A closure needs orthonormal coefficients, which this basis of {self.size} functions cannot "
-                f"give. Use at most {DENSE_LIMIT}, or equal tiles (periodic ones, if they overlap) and no mask."
+                f"give. Use at most {DENSE_LIMIT}, or equal tiles (periodic, if they overlap) and no mask."
             )
 
         return Frame(reduce=self.solve, to_balanced=refuse, from_balanced=refuse)

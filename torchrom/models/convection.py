@@ -37,7 +37,8 @@ class LatticeConvection(Term):
         return f"points={self.points}"
 
     def bind(self, basis: Basis, frame: Frame) -> Map:
-        assert isinstance(basis, CurlBasis) and isinstance(gram := basis._gram, Diagonalized)
+        gram = basis._gram
+        assert isinstance(basis, CurlBasis) and isinstance(gram, Diagonalized)
         lattice, grid = basis.coefficient_shape[:2], basis.grid
         shape = tuple(n * points for n, points in zip(lattice, self.points, strict=True))
         spread, collect = _alias_maps(lattice, self.points, basis._like.device)

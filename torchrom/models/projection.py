@@ -127,8 +127,8 @@ def _(problem: Kolmogorov, basis: Basis) -> Basis:
 def check_smooth(has_jumps: bool) -> None:
     if has_jumps:
         raise InputError(
-            "L-POD cannot model this flow: its stream functions jump at tile edges, and the curl of a jump is "
-            "a sheet of velocity that grows as the grid is refined. Use LO-POD (rom=lopod, or a window)."
+            "L-POD cannot model this flow: its stream functions jump at tile edges, and the curl of a jump "
+            "is a sheet of velocity that grows as the grid is refined. Use LO-POD (rom=lopod, or a window)."
         )
 
 

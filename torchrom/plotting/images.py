@@ -60,7 +60,7 @@ def fields(
     quantity: str = "u",
     mask: Tensor | None = None,
 ) -> Figure:
-    """Fields `(channel, *space)` side by side. The first sets the colour scale. Keys are methods or titles."""
+    """Fields `(channel, *space)` side by side, keyed by method or title. The first sets the colours."""
     channels = len(next(iter(named.values())))
     labels = [quantity if channels == 1 else f"channel {c}" for c in range(min(channels, _MOST_CHANNELS))]
     if grid.ndim == 1:

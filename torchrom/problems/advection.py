@@ -83,7 +83,7 @@ def _face_velocity(velocity: FieldLike, grid: Grid, axis: int) -> Tensor:
         values = values[None]
     if values.shape not in ((grid.ndim,), (grid.ndim, *grid.shape)):
         raise InputError(
-            f"The velocity needs one component for each of the {grid.ndim} axes of {grid.shape}, but has shape "
+            f"The velocity needs one component for each of the {grid.ndim} axes, but has shape "
             f"{tuple(values.shape)}. Give a list of numbers or formulas, or a function that returns them."
         )
     if not values.isfinite().all():

@@ -75,7 +75,7 @@ class Problem(System):
         )
 
     def varied_initial_condition(self, seed: int) -> Tensor:
-        """Another start of the same kind, for more training data: the usual one, moved along periodic axes."""
+        """Another start, for more training data: the usual one, moved along the periodic axes."""
         if self.initial_condition is None or not any(self.grid.periodic):
             raise InputError(
                 "Further trajectories need an initial condition and a periodic axis to move it on."
@@ -94,7 +94,7 @@ class Problem(System):
         integrator: Integrator | None = None,
         progress: Progress | None = None,
     ) -> Snapshots:
-        """Snapshots at `times`, by RK4 unless told otherwise. A batch of starts gives several trajectories."""
+        """Snapshots at `times`, by RK4 by default. A batch of starts gives several trajectories."""
         start = self.initial_condition if initial_condition is None else initial_condition
         if start is None:
             raise InputError("This problem has no initial condition. Pass one to solve().")
@@ -104,7 +104,7 @@ class Problem(System):
 
 
 def on_states(function: Map, shape: tuple[int, ...], frame: Frame) -> Map:
-    """A function of fields, as a function of the working states of a model whose unknowns are those fields."""
+    """A function of fields, as one of the working states of a model whose unknowns are those fields."""
     return lambda z: frame.reduce(checked_call(function, frame.leave(z).view(-1, *shape)).flatten(1))
 
 

@@ -38,10 +38,8 @@ def evaluate(value: FieldLike, points: Sequence[Tensor]) -> Tensor:
     ):
         parts = torch.broadcast_tensors(points[0], *(evaluate(part, points) for part in value))
         return torch.stack(parts[1:])
-    if (
-        getattr(getattr(value, "dtype", None), "kind", "") == "c"
-        or (torch.is_tensor(value)
-        and value.is_complex())
+    if getattr(getattr(value, "dtype", None), "kind", "") == "c" or (
+        torch.is_tensor(value) and value.is_complex()
     ):
         raise InputError("Fields must be real. Stack the real and imaginary parts as two channels.")
     return torch.as_tensor(value, dtype=torch.float64, device="cpu")

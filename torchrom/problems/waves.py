@@ -61,7 +61,8 @@ class Burgers(Problem):
         if grid.periodic[0]:
             first, second = _spectral(grid, 1, 1.0), _spectral(grid, 2, viscosity)
         else:
-            first, second = (_central(grid, *rates, walls == "points") for rates in ((-1, 0), (0, viscosity)))
+            first = _central(grid, speed=-1, viscosity=0, pinned=walls == "points")
+            second = _central(grid, speed=0, viscosity=viscosity, pinned=walls == "points")
         convection = SplitConvection(first, nonlinearity)
         super().__init__(grid, second, nonlinear=convection, initial_condition=initial_condition)
         self.viscosity, self.nonlinearity, self.walls = viscosity, nonlinearity, walls

@@ -60,7 +60,7 @@ def growth(points: int, repeats: int) -> Tables:
     """Steps are the sparse ones at both sizes. The small model's dense propagator is not a step."""
     case = advection_case(f"problem.shape={points}")
     case.solve()
-    rows = []
+    rows: list[dict[str, Any]] = []
     for name, options in (("L-POD", {"modes": 20}), ("LO-POD", {"modes": 15, "window": "bump"})):
         arguments: dict[str, Any] = options
         learned = pod(case.split.train, subdomains=8, **arguments)

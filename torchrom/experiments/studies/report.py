@@ -102,8 +102,8 @@ class Section:
 def write_report(folder: Path, names: Sequence[str]) -> None:
     """Join the sections of all studies that have been run into this folder."""
     head = (
-        "# torchrom's studies\n\nThe paper is van Gastelen, Edeling and Sanderse, arXiv:2409.08793. Each figure "
-        f"has its data beside it as CSV. Times are from {console.hardware()}.\n"
+        "# torchrom's studies\n\nThe paper is van Gastelen, Edeling and Sanderse, arXiv:2409.08793. "
+        f"Each figure has its data beside it as CSV. Times are from {console.hardware()}.\n"
     )
     paths = (folder / name / "section.md" for name in names)
     write_text(

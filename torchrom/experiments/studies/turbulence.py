@@ -161,9 +161,9 @@ def variants(section: Section) -> None:
         )
 
     windows: dict[str, Any] = {"sin²": "sin2", "bump": "bump", "hat": lambda s: 1 - s.abs()}
-    settings = [(8, 50, window, 0, None) for window in windows] + [
-        (8, 50, "sin²", p, None) for p in (-1, 1, 2)
-    ]
+    settings: list[tuple[int, int, str, int, int | None]] = [
+        (8, 50, window, 0, None) for window in windows
+    ] + [(8, 50, "sin²", p, None) for p in (-1, 1, 2)]
     settings += [
         (4, 200, "sin²", 0, None),
         (16, 12, "sin²", 0, None),

@@ -194,3 +194,31 @@ def test_a_new_integrator_is_one_class():
 def test_bad_times(times, dt, message):
     with pytest.raises(InputError, match=message):
         sheared().solve(times, dt=dt)
+
+
+@pytest.mark.parametrize("window", [None, "bump"])
+@pytest.mark.parametrize(
+    ("velocity", "periodic", "subdomains", "length"),
+    [
+        (["cos(x - y)", "cos(x - y)"], True, 6, 6),
+        (["cos(x + y)", "-cos(x + y)"], True, 6, 6),
+        (["1 + cos(y)", 0], (True, False), (5, 7), 5),
+        ([0, "sin(x)"], True, (7, 6), 6),
+        (["cos(y)", "sin(x)"], True, 6, None),
+    ],
+)
+def test_a_shear_flows_symmetry_is_found_and_changes_no_answer(
+    monkeypatch, velocity, periodic, subdomains, length, window
+):
+    grid = Grid((30, 30), (-math.pi, math.pi), periodic)
+    source = torchrom.AdvectionDiffusion(grid, velocity, 0.02)
+    problem = Problem(grid, source.operator, forcing="sin(x)", initial_condition="exp(-x**2 - (y - 1)**2)")
+    model = small_model(window, problem=problem, subdomains=subdomains, modes=8)[1]
+    assert (model._orbits is None) if length is None else len(model._orbits) == length
+    for integrator in INTEGRATORS.values():
+        model.integrator, results = integrator(), []
+        for dense in (True, False):
+            monkeypatch.setattr(Integrator, "_goes_dense", lambda *_, dense=dense: dense)
+            results.append(model.predict(problem.initial_condition, [0.5, 1.02]))
+        assert distance(*results) < 1e-6
+    assert len(model.eigenvalues()) == model.dof

@@ -132,7 +132,8 @@ class Integrator(nn.Module):
         # A sparse step costs about 12 dense operations per entry, and a propagator about six products.
         bare = system._gram.matrix is None and system._dynamics(dense=False).nonlinear is None
         sparse = steps * (12 * batch * entries + 3e6) * (1 if bare else 5)
-        return not self.explicit or sparse > 6 * size**3
+        share = 1 if (orbits := system._orbits) is None else 2.5 / len(orbits) ** 2
+        return not self.explicit or sparse > 6 * share * size**3
 
     def _propagator(self, system: System, dynamics: Dynamics, dt: float) -> Propagator:
         return system._cached(

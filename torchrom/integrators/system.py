@@ -16,6 +16,7 @@ from torchrom.linalg.generators import DenseGenerator, Generator, SparseGenerato
 from torchrom.linalg.gram import Gram
 from torchrom.linalg.krylov import outer_eigenvalues
 from torchrom.linalg.operators import DENSE_LIMIT, Operator, seeded_noise
+from torchrom.linalg.symmetry import find_orbits, in_line_waves
 
 
 @dataclass(frozen=True)
@@ -123,6 +124,14 @@ class System(CachingModule):
         return isinstance(self._linear, BlockCirculant) and self._gram.circulant
 
     @property
+    def _orbits(self) -> Tensor | None:
+        """The lines of tiles along which a small model does not change, if there are any."""
+        operator = self._linear
+        if not isinstance(operator, BlockSparse) or operator.size <= 256 or self._needs_gradients():
+            return None
+        return self._cached("orbits", lambda: find_orbits(operator, self._gram))
+
+    @property
     def _can_be_dense(self) -> bool:
         return self._has_waves or (self._linear.size <= DENSE_LIMIT and self._gram.has_frame)
 
@@ -142,10 +151,12 @@ class System(CachingModule):
         forcing = None if self.forcing is None else frame.reduce(self.forcing.reshape(1, -1))
         return Dynamics(frame, generator, forcing, self._nonlinear_in(frame))
 
-    def _dense_form(self) -> tuple[Frame, Tensor]:
+    def _dense_form(self, *, by_lines: bool = True) -> tuple[Frame, Tensor]:
         operator = self._linear
         if isinstance(operator, BlockCirculant) and self._has_waves:
             frame, matrices = self._gram.in_waves(operator)
+        elif isinstance(operator, BlockSparse) and by_lines and (orbits := self._orbits) is not None:
+            frame, matrices = in_line_waves(operator, self._gram, orbits)
         else:
             frame, matrices = self._gram.in_one_block(operator, self._like)
         # Weak directions magnify round-off, which must not cost a conservative model its skew-symmetry.
@@ -163,7 +174,7 @@ class System(CachingModule):
             values = torch.cat([half.flatten(), mirrored.flatten()])
         elif self._gram.has_frame:
             require_memory(40 * size**2, f"The spectrum of {size} unknowns", "Use spectral_radius().")
-            values = torch.linalg.eigvals(self._dense_form()[1][0])
+            values = torch.linalg.eigvals(self._dense_form(by_lines=False)[1][0])
         else:
             raise InputError(f"The spectrum of {size} unknowns is out of reach. Use spectral_radius().")
         return values[values.abs().argsort(descending=True)]

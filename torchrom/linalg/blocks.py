@@ -60,6 +60,9 @@ class BlockSparse(Operator):
         return picked.view(len(x), self.tiles, -1).transpose(0, 1)
 
     def forward(self, x: Tensor) -> Tensor:
+        # The gathered copies of a large batch would not stay in the processor's cache.
+        if len(x) > (height := max(32, 2**19 // (self.neighbours.numel() * self.width))):
+            return torch.cat([self.forward(part) for part in x.split(height)])
         return torch.bmm(self._gathered(x), self.blocks.flatten(2).mT).transpose(0, 1).reshape(x.shape)
 
     def kernel(self) -> Kernel:

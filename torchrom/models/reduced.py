@@ -70,6 +70,10 @@ class ReducedModel(System):
     def _has_waves(self) -> bool:
         return super()._has_waves and not self._folds_closure
 
+    @property
+    def _orbits(self) -> Tensor | None:
+        return None if self._folds_closure else super()._orbits
+
     def _build_dynamics(self, dense: bool) -> Dynamics:
         dynamics = super()._build_dynamics(dense)
         if not (

@@ -14,7 +14,12 @@ from torchrom.experiments import console
 from torchrom.experiments.benchmark import against_peers, scaling
 from torchrom.experiments.cli import guarded
 
-SUITES = {"peers": against_peers.run, "growth": scaling.growth, "streaming": scaling.streaming}
+SUITES = {
+    "peers": against_peers.run,
+    "asymmetric": against_peers.without_symmetry,
+    "growth": scaling.growth,
+    "streaming": scaling.streaming,
+}
 
 
 def _run(names: list[str], points: int, repeats: int, path: Path) -> None:

@@ -65,7 +65,17 @@ def _cold(model: ReducedModel, start: Tensor, times: Tensor) -> Tensor:
 
 
 def run(points: int, repeats: int) -> Tables:
-    case = advection_case(f"problem.shape={points}")
+    return _race_case(advection_case(f"problem.shape={points}"), repeats, with_pod=True)
+
+
+def without_symmetry(points: int, repeats: int) -> Tables:
+    """The paper's flow does not change along a diagonal, which torchrom finds and uses. This one does."""
+    velocity = 'problem.velocity=["0.9*cos(x - y) + 0.1*sin(y)", "0.9*cos(x - y) + 0.1*cos(x)"]'
+    tables = _race_case(advection_case(f"problem.shape={points}", velocity), repeats, with_pod=False)
+    return {f"{title}, in a flow without symmetry": rows for title, rows in tables.items()}
+
+
+def _race_case(case: Case, repeats: int, *, with_pod: bool) -> Tables:
     case.solve()
     problem, times, truth = case.equation, case.snapshots.times, case.snapshots.load()[0]
     train = Snapshots(case.split.train.load(), problem.grid)
@@ -105,7 +115,8 @@ def run(points: int, repeats: int) -> Tables:
                 )
         rows += _compare(f"{name} rollout with set-up", contenders, _gap, 1e-8, repeats)
         stages.append({"model": name} | _stages(model, offline, fastest, case, truth, repeats))
-    rows += _decompositions(train, pymor, repeats)
+    if with_pod:
+        rows += _decompositions(train, pymor, repeats)
     by_quantity = [
         {"quantity": key} | {row["model"]: row[key] for row in stages} for key in stages[0] if key != "model"
     ]

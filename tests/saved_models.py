@@ -25,7 +25,9 @@ def _masked():
     grid = Grid((7, 5), periodic=(True, False))
     snapshots = torchrom.Snapshots(noise(5, 2, 7, 5), grid, mask=noise(7, 5) < 1)
     basis = pod(snapshots, subdomains=2, modes=2, window=lambda s: 1 - s.abs(), scale=[1, 3])
-    return galerkin(torchrom.Problem(grid, lambda u: u.roll(1, 2) - u, forcing=1.0, channels=2), basis)
+    return galerkin(
+        torchrom.Problem(grid, lambda u: u.roll(1, 2) - u, forcing=1.0, channels=2), basis, dt=0.05
+    )
 
 
 def _wave(problem, coarse=False, **options):
@@ -58,7 +60,7 @@ KINDS = {
     "lopod": lambda: _linear("bump", (3, 2), torchrom.CrankNicolson(1e-12, 50)),
     "float32": lambda: _linear(None, (3, 2)).float(),
     "masked": _masked,
-    "coarse": lambda: torchrom.coarse_model(sheared((12, 10)), (6, 5)),
+    "coarse": lambda: torchrom.coarse_model(sheared((12, 10)), (6, 5), dt=0.05),
     "kdv": lambda: _wave(torchrom.KdV(Grid(24, (-9, 9), True), "0.5/cosh(x/2)**2")),
     "burgers": lambda: _wave(torchrom.Burgers(Grid(24, (0, 3)), 0.1, "sin(x)")),
     "burgers_general": lambda: _wave(torchrom.Burgers(Grid(24, (0, 3)), 0.1, "sin(x)"), fast=False),

@@ -105,6 +105,15 @@ def test_the_script_prints_no_stray_warnings_and_helps(spawn):
         ("closure=conv", "task=train"),
         ("task=project rom=coarse", "no basis"),
         ("problem=kolmogorov rom=lpod", "jump at tile edges"),
+        ("problem=kolmogorov data.split=[0.5,0.25]", "evenly spaced"),
+        ("problem=kolmogorov data.scale=rms", "Leave it out"),
+        ("problem=kolmogorov rom.quadrature=0", "quadrature must be"),
+        ("problem=kolmogorov task=train closure=conv train.window=0", "train.window must be"),
+        ("data.path=u.npy problem.time.train=[0,2]", "Use data.split"),
+        ("problem.shape=null", "grid's shape"),
+        ("problem.velocity=null", "array of numbers"),
+        ("cache_dir=null", "must name a folder"),
+        ("trainer.devices=0", "trainer.devices must be"),
         ("rom=fourier", "kolmogorov only"),
     ],
 )
@@ -230,7 +239,7 @@ def test_a_sweep_goes_on_after_failures_and_shares_its_work(cli, monkeypatch, tm
             content[metadata.SESSION_START_INFO_TAG]
         ).hparams
         assert (values["method"].string_value, values["q"].number_value) == (row["method"], int(row["q"]))
-        assert row["run"].startswith(row["method"]) and f"q={row['q']}_dt={row['dt']}" in row["run"]
+        assert row["run"].startswith(row["method"]) and f"q={row['q']}_dt={float(row['dt']):g}_" in row["run"]
         assert "hp_metric" not in board.Tags()["scalars"]
         if row["status"] == "ok":
             assert math.isclose(
@@ -263,3 +272,10 @@ def test_the_slurm_config_composes(spawn):
     out, _ = spawn("hydra/launcher=slurm", "--cfg", "hydra", "-p", "hydra.launcher").communicate()
     assert "SlurmLauncher" in out
     assert "cpus_per_task: 4" in out
+
+
+def test_a_batch_systems_rank_does_not_silence_a_single_run(cli, monkeypatch):
+    monkeypatch.setenv("SLURM_PROCID", "3")
+    outcome = cli(*SMALL, "I=4")
+    assert outcome.metrics["status"] == "ok"
+    assert events(outcome.folder).Scalars("solution_error")

@@ -2,7 +2,7 @@ import copy
 
 import pytest
 import torch
-from helpers import BOX, distance, noise, sheared, small_model, steps
+from helpers import BOX, dense_rate, distance, noise, sheared, small_model, steps
 from hypothesis import given
 from hypothesis import strategies as st
 from lightning import Trainer
@@ -163,3 +163,25 @@ def test_training_lowers_its_loss(kind, loss):
         quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
         Trainer(max_epochs=12, accelerator="cpu", **quiet).fit(module, datamodule=data)
     assert measure(batch).item() < 0.8 * before
+
+
+def test_attaching_to_a_second_model_leaves_the_first_alone():
+    problem, model = small_model()
+    other = torchrom.AdvectionDiffusion(problem.grid, ["sin(2*y)", 1], 0, problem.initial_condition)
+    closure, state = scrambled(StencilClosure(4, 2, features=2)), noise(*model.state_shape)
+    first = model.with_closure(closure)
+    before = first.rate(state)
+    second = torchrom.galerkin(other, model.basis).with_closure(closure)
+    assert torch.equal(first.rate(state), before)
+    assert second.closure.exchange is first.closure.exchange
+    assert not torch.equal(second.closure.context, first.closure.context)
+
+
+@pytest.mark.parametrize("modes", [4, 8])
+def test_a_linear_closure_counts_in_the_spectrum_and_the_step(modes):
+    problem, model = small_model(dt="auto", modes=modes)
+    closed = model.with_closure(scrambled(StencilClosure(modes, 2)))
+    radius = torch.linalg.eigvals(dense_rate(closed.rate, closed.state_shape)).abs().max().item()
+    assert radius > 5 * model.spectral_radius()
+    assert closed.spectral_radius() == pytest.approx(radius, rel=1e-3)
+    assert closed.predict(problem.initial_condition, [1.0]).norm() < problem.initial_condition.norm()

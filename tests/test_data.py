@@ -98,3 +98,9 @@ def test_a_stray_nan_is_located_and_a_masked_one_is_not_served():
     with pytest.raises(InputError, match=r"Snapshot 2 .* holds nan .* \(1, 3\)"):
         Snapshots(fields, Grid((4, 5))).load()
     assert Snapshots(fields, Grid((4, 5)), mask=fields[2].isfinite())[2][0, 1, 3] == 0
+
+
+def test_windows_allow_for_float32_times_and_arrays_may_run_backwards():
+    snapshots = Snapshots(noise(101, 5).numpy()[:, ::-1], Grid(5), torch.linspace(0, 10, 101))
+    assert [snapshots.between(0, end / 10).steps for end in range(101)] == list(range(1, 102))
+    assert torch.equal(snapshots[3][0], noise(101, 5)[3].flip(0))

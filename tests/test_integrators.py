@@ -222,3 +222,51 @@ def test_a_shear_flows_symmetry_is_found_and_changes_no_answer(
             results.append(model.predict(problem.initial_condition, [0.5, 1.02]))
         assert distance(*results) < 1e-6
     assert len(model.eigenvalues()) == model.dof
+
+
+@pytest.mark.parametrize("name", INTEGRATORS)
+def test_the_automatic_step_follows_a_solution_that_starts_at_rest(name):
+    problem = Problem(
+        Grid(4), torch.zeros(4, 4), nonlinear=lambda u: -(u**3), forcing=1.0, initial_condition=0.0
+    )
+    found = problem.solve([2.0], integrator=INTEGRATORS[name]())[0]
+    assert distance(found, problem.solve([2.0], dt=0.01)[0]) < 0.03
+
+
+def test_an_operator_with_parameters_is_neither_frozen_nor_detached():
+    scaling = torch.nn.Conv1d(1, 1, 1, bias=False)
+    problem = Problem(Grid(8), scaling, initial_condition=1.0)
+    for rate in (-1.0, -2.0):
+        torch.nn.init.constant_(scaling.weight, rate)
+        value = RK4()(problem, problem.initial_condition, [1.0], 0.01).mean()
+        (gradient,) = torch.autograd.grad(value, scaling.weight)
+        assert [value.item(), gradient.item()] == pytest.approx(2 * [math.exp(rate)])
+
+
+def test_a_change_of_an_integrators_settings_takes_effect():
+    class Theta(Integrator):
+        def __init__(self, theta):
+            super().__init__()
+            self.theta = theta
+
+        def stepper(self, dynamics, dt):
+            solve = dynamics.generator.resolvent(self.theta * dt)
+            return lambda z: solve(z + (1 - self.theta) * dt * dynamics.rate(z))
+
+    decay = Problem(Grid(2), -torch.eye(2), initial_condition=1.0)
+    found = [decay.solve([1.0], dt=1.0, integrator=Theta(theta))[0].mean().item() for theta in (0.5, 1.0)]
+    assert found == pytest.approx([1 / 3, 1 / 2])
+
+
+def test_float32_keeps_weak_damping():
+    source = sheared()
+    matrix = source.operator.to_dense() - 1e-4 * torch.eye(480)
+    problem = Problem(source.grid, matrix, initial_condition=source.initial_condition)
+    model = small_model(None, Exponential(), 10.0, problem)[1].float()
+    start, end = model.energy(model.rollout(model.basis.encode(problem.initial_condition), [0, 1000]))
+    assert (end / start).item() == pytest.approx(math.exp(-0.2), rel=0.01)
+
+
+def test_too_many_steps_are_refused():
+    with pytest.raises(InputError, match="Raise dt"):
+        sheared().solve([1.0], dt=1e-20)

@@ -102,6 +102,7 @@ def test_the_fast_convection_tends_to_that_of_the_fine_grid(subdomains, points):
 
 
 @pytest.mark.parametrize("options", [{"fast": False}, {}, {"quadrature": 3}, {"quadrature": (4, 7)}])
+@pytest.mark.filterwarnings("ignore:These tiles are unequal")
 @pytest.mark.parametrize("subdomains", [(4, 5), (3, 4), (5, 3)], ids=["even", "odd", "uneven"])
 def test_convection_conserves_energy_and_velocity_is_divergence_free(options, subdomains):
     flow, basis = flow_case(subdomains=subdomains, viscosity=0, amplitude=0, drag=0)
@@ -165,3 +166,10 @@ def test_unfit_bases_are_refused_with_the_reason():
         galerkin(flow, pod(snapshots.map(flow.stream_function), subdomains=4, modes=4))
     with pytest.raises(InputError, match="modes of the stream function"):
         galerkin(flow, pod(snapshots, subdomains=4, modes=4, window="sin2"))
+    streams = snapshots.map(flow.stream_function)
+    with pytest.raises(InputError, match="without mask or scale"):
+        galerkin(flow, pod(streams, modes=3, scale="rms"))
+    with pytest.raises(InputError, match="has spacing"):
+        galerkin(flow, pod(torchrom.Snapshots(streams.load(), Grid((48, 40), periodic=True)), modes=3))
+    with pytest.warns(torchrom.AccuracyWarning, match="evaluated on the fine grid"):
+        galerkin(flow, pod(streams, subdomains=7, modes=3, window="sin2"))

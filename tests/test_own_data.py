@@ -51,6 +51,12 @@ def test_a_wrong_point_order_is_pointed_out(cli, own):
 def test_a_size_mismatch_names_both_sizes(cli, own, tmp_path):
     np.save(tmp_path / "small.npy", np.eye(7))
     cli(*own, "problem.operator=small.npy", fails="The operator is 7 × 7, but a snapshot has 432 values")
+    cli(
+        "problem=linear",
+        "problem.operator=L.npz",
+        "data.shape=[12,18]",
+        fails="432 × 432, but the grid has 216",
+    )
 
 
 def test_a_forced_operator_needs_no_snapshots(cli, tmp_path):

@@ -24,9 +24,7 @@ def test_a_saved_model_behaves_as_before(kind, tmp_path):
 )
 def test_files_of_every_release_still_open(path):
     expected = load_file(path.with_suffix(".expected"))["expected"]
-    assert distance(behaviour(load(path)), expected) < 1e6 * torch.finfo(torch.float64).eps + 1e-5 * (
-        expected.dtype == torch.float32
-    )
+    assert distance(behaviour(load(path)), expected) < (1e-5 if expected.dtype == torch.float32 else 1e-10)
 
 
 def test_another_process_predicts_without_snapshots_or_heavy_imports(tmp_path):

@@ -58,7 +58,7 @@ def test_a_killed_training_resumes_to_the_same_weights(cli, spawn, tmp_path):
     assert not (tmp_path / "killed" / "model.safetensors").exists()
     resumed = cli(*settings, "train.resume=killed")
     assert torch.allclose(weights(resumed.folder), weights(cli(*settings).folder), atol=1e-9)
-    cli(*settings, "q=5", "train.resume=killed", fails="another closure or q")
+    cli(*settings, "I=5", "train.resume=killed", fails="another model or closure")
     cli(*settings, "train.resume=nowhere", fails="does not exist")
 
 

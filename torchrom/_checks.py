@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 import torch
 from torch import Tensor
@@ -35,6 +36,18 @@ def positive_number(name: str, value: Any, *, or_zero: bool = False) -> float:
     return number
 
 
+def as_tensor(name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor:
+    """Numbers as a tensor, sharing their memory where torch can."""
+    if isinstance(value, np.ndarray) and not (
+        value.flags.writeable and value.dtype.isnative and min(value.strides, default=0) >= 0
+    ):
+        value = value.astype(value.dtype.newbyteorder("="), order="C")
+    try:
+        return torch.as_tensor(value, dtype=dtype)
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"{name} must be a number or an array of numbers, but got {value!r:.60}.") from None
+
+
 def per_axis(name: str, value: Any, ndim: int) -> tuple[Any, ...]:
     """Repeat a single value over the axes, or check that a sequence has one entry for each."""
     if isinstance(value, str) or not isinstance(value, Sequence):
@@ -61,7 +74,8 @@ def trailing_shape(name: str, tensor: Tensor, shape: Sequence[int], layout: str)
 def available_memory(device: torch.device | str = "cpu") -> int:
     """Free bytes on a device, within the limit of the container or batch job if there is one."""
     if torch.device(device).type == "cuda":
-        return torch.cuda.mem_get_info(device)[0]
+        reserve = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + reserve
     free = psutil.virtual_memory().available
     for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
         with suppress(OSError, ValueError):

@@ -8,6 +8,7 @@ initial_condition: >-
   + exp(-2*(x - pi/2)**2 - 2*(y + pi/2)**2)
   + exp(-2*(x + pi/2)**2 - 2*(y - pi/2)**2)
 
+axes: 2 # what a single number for the shape stands for
 shape: [256, 256]
 bounds: [-3.141592653589793, 3.141592653589793]
 periodic: true

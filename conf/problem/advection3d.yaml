@@ -5,6 +5,7 @@ viscosity: 0.002
 walls: insulated
 initial_condition: exp(-2*((x + 1.5)**2 + y**2 + z**2))
 
+axes: 3 # what a single number for the shape stands for
 shape: [48, 48, 24]
 bounds: [[-3.141592653589793, 3.141592653589793], [-3.141592653589793, 3.141592653589793], [-1.5707963267948966, 1.5707963267948966]]
 periodic: [true, true, false]

@@ -19,6 +19,6 @@ time:
   test: [2, 4]
 
 defaults_for:
-  all: { I: 32, q: 8, dt: auto, window: sin2, integrator: exponential }
+  all: { I: 16, q: 10, dt: auto, window: sin2, integrator: exponential }
   gpod: { q: 40 }
   coarse: { coarsening: 4 }

@@ -7,6 +7,7 @@ amplitude: 1.0
 drag: 0.1
 seed: 0
 
+axes: 2 # what a single number for the shape stands for
 shape: [256, 256]
 bounds: [-3.141592653589793, 3.141592653589793]
 periodic: true

@@ -3,6 +3,7 @@ _target_: torchrom.experiments.equations.linear
 operator: null # .mtx, .npz, .npy or .mat
 variable: null # its name, if the file holds several matrices
 factor: 1.0 # -1 for du/dt = -Au
+channels: 1 # fields that L couples; with data.path, those of the file
 order: ${data.order} # how L numbers the points: C (the last axis runs fastest) or F (x does)
 forcing: null # a file, a formula or a number
 initial_condition: null # a file or a formula; by default a blob

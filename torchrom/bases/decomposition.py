@@ -98,7 +98,7 @@ def check_modes(modes: int, patches: Patches) -> None:
     if whole_number("modes (q)", modes) > (most := most_modes(patches)):
         raise InputError(
             f"modes (q) is {modes}, but {len(patches)} patches of {math.prod(patches.patch_shape)} values "
-            f"have only {most} modes. Take at most {most}, or change the subdomains (I), or bring more snapshots."
+            f"have only {most} modes. Take fewer, or change the subdomains (I), or bring more snapshots."
         )
 
 

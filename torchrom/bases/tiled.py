@@ -13,7 +13,7 @@ from torchrom.bases.assembly import assemble
 from torchrom.bases.base import Basis
 from torchrom.data.patches import checked_scale
 from torchrom.data.snapshots import Snapshots, checked_mask
-from torchrom.errors import InputError
+from torchrom.errors import InputError, TooFewModesError
 from torchrom.grid import Grid
 from torchrom.linalg.gram import Blocks
 from torchrom.linalg.operators import Operator
@@ -80,7 +80,9 @@ class TiledBasis(Basis):
     def truncate(self, modes: int) -> "TiledBasis":
         """The basis of the first `modes` modes."""
         if whole_number("modes (q)", modes) > len(self.modes):
-            raise InputError(f"Cannot keep {modes} modes of {len(self.modes)}. Call pod with more modes.")
+            raise TooFewModesError(
+                f"Cannot keep {modes} modes of {len(self.modes)}. Call pod with more modes."
+            )
         return self._like_this(self.modes[:modes].clone(), self.grid, self.subdomains, self.mask)
 
     def truncate_to_error(self, snapshots: Snapshots, tolerance: float) -> "TiledBasis":
@@ -94,7 +96,7 @@ class TiledBasis(Basis):
         failing, enough = 0, min(8, len(self.modes))
         while (least := error(enough)) >= tolerance:
             if enough == len(self.modes):
-                raise InputError(
+                raise TooFewModesError(
                     f"All {enough} modes leave a projection error of {least:.3g}, above the tolerance of "
                     f"{tolerance:g}. Raise the tolerance (tol), or take more subdomains (I) or snapshots."
                 )

@@ -100,7 +100,10 @@ class ClosureData(LightningDataModule):
 
     def samples(self) -> Tensor:
         """All training states in orthonormal coefficients, for a closure to scale its inputs by."""
-        return self._model.orthonormal(torch.cat([part.states.flatten(0, 1) for part in self._train]))
+        model = self._model.to(
+            self._model.basis._like
+        )  # The trainer may have moved the parts that it shares.
+        return model.orthonormal(torch.cat([part.states.flatten(0, 1) for part in self._train]))
 
     def train_dataloader(self) -> DataLoader[Batch]:
         # This sampler's order depends on the seed and the epoch alone, so a resumed run continues exactly.

@@ -4,6 +4,9 @@ Both have the form WᵀJW·z. W is a convolution, and J acts within each tile an
 negative semi-definite. So z·closure(z) ≤ 0 for all weights, whatever J depends on.
 """
 
+import copy
+from typing import Self
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu, pad
@@ -27,6 +30,7 @@ class _LatticeClosure(CachingModule):
         self.radius, self.features = whole_number("radius", radius, 0), whole_number("features", features, 0)
         self.rate, self.constrained = positive_number("rate", rate), constrained
         self._inputs = (2 * radius + 1) ** ndim * modes
+        self._attached = False
         self._periodic: tuple[bool, ...] = (True,) * ndim
         self.register_buffer("directions", torch.zeros(modes**2, features, dtype=torch.float64))
         self.register_buffer("context", torch.zeros(1, features, dtype=torch.float64), persistent=False)
@@ -35,15 +39,18 @@ class _LatticeClosure(CachingModule):
         return nn.Parameter(size / rows**0.5 * torch.randn(rows, columns, dtype=torch.float64))
 
     @torch.no_grad()
-    def attach(self, model: ReducedModel) -> None:
-        """Learn from `model` which axes wrap round, and what sets its tiles apart."""
+    def attach(self, model: ReducedModel) -> Self:
+        """Learn from `model` which axes wrap round, and what sets its tiles apart.
+
+        If the closure serves a different model already, a twin with the same weights is returned.
+        """
         *lattice, modes = model.state_shape
         if (len(lattice), modes) != (self.ndim, self.modes):
             raise InputError(
                 f"The closure is for {self.modes} modes on {self.ndim} axes, but the model has {modes} "
                 f"on {len(lattice)}. Build it with modes={modes}, ndim={len(lattice)}."
             )
-        self._periodic = model.basis.grid.periodic
+        periodic, context = model.basis.grid.periodic, torch.zeros_like(self.context[:1])
         if self.features and isinstance(model._linear, BlockSparse | BlockCirculant):
             # A tile's own block of the operator is linear in the local velocity. Its leading principal
             # components describe that velocity in a few numbers, for a user's matrix as well.
@@ -54,7 +61,13 @@ class _LatticeClosure(CachingModule):
                 _, values, vectors = torch.linalg.svd(own - own.mean(0), full_matrices=False)
                 count = int((values[: self.features] > 1e-4 * own.norm()).sum())
                 self.directions[:, :count] = vectors[:count].T * (len(own) ** 0.5 / values[:count])
-            self.context = (own - own.mean(0)) @ self.directions
+            context = (own - own.mean(0)) @ self.directions
+        closure = self
+        if self._attached and not (periodic == self._periodic and torch.equal(context, self.context)):
+            closure = copy.copy(self)
+            closure._buffers = dict(self._buffers)
+        closure._attached, closure._periodic, closure.context = True, periodic, context
+        return closure
 
     def _neighbours(self, lattice: tuple[int, ...], device: torch.device) -> Tensor:
         """Flat `(tile, offset)`. Beyond a wall lies a spare tile of zeros."""

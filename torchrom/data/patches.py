@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from torchrom._checks import as_tensor
 from torchrom.data.snapshots import Snapshots
 from torchrom.errors import InputError
 from torchrom.tiling import Tiling, Window
@@ -119,7 +120,7 @@ class Patches(Dataset[Tensor]):
 def checked_scale(scale: Tensor | Sequence[float] | None, channels: int) -> Tensor | None:
     if scale is None:
         return None
-    values = torch.as_tensor(scale, dtype=torch.float64).cpu()
+    values = as_tensor("scale", scale, torch.float64).cpu()
     if values.shape != (channels,) or not (values.isfinite() & (values > 0)).all():
         raise InputError(f"scale must be {channels} positive numbers, one per channel, but got {scale}.")
     return values

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from torchrom._checks import positive_number, require_memory
+from torchrom._checks import as_tensor, positive_number, require_memory
 from torchrom.errors import InputError
 from torchrom.grid import Grid
 
@@ -68,7 +68,7 @@ class Snapshots(Dataset[Tensor]):
                 "Put the space axes last, in the grid's order."
             )
         self.grid = grid
-        self.times = torch.as_tensor(range(steps) if times is None else times, dtype=torch.float64).cpu()
+        self.times = as_tensor("times", range(steps) if times is None else times, torch.float64).cpu()
         if self.times.shape != (steps,) or not self.times.isfinite().all() or (self.times.diff() <= 0).any():
             raise InputError(f"times must be {steps} increasing numbers, one for each snapshot.")
         self.mask = checked_mask(mask, grid)
@@ -144,9 +144,10 @@ class Snapshots(Dataset[Tensor]):
 
     def between(self, start: float, end: float, *, include_start: bool = True) -> "Snapshots":
         """A view of the window [start, end], or (start, end], allowing for round-off in the times."""
-        slack = 1e-6 * self.times.diff().min().item() if self.steps > 1 else 1e-9
-        lower = start - slack if include_start else start + slack
-        return self.select(((self.times > lower) & (self.times < end + slack)).nonzero()[:, 0].tolist())
+        gap = self.times.diff().min().item() if self.steps > 1 else 1e-3
+        before, after = (min(1e-6 * gap + 2e-7 * abs(moment), gap / 4) for moment in (start, end))
+        lower = start - before if include_start else start + before
+        return self.select(((self.times > lower) & (self.times < end + after)).nonzero()[:, 0].tolist())
 
     def split(self, train: float, validation: float, *, by: str = "time") -> Split:
         """Consecutive parts along `"time"` or `"trajectory"`; sizes are counts or fractions below 1."""
@@ -169,7 +170,7 @@ def checked_mask(mask: Any, grid: Grid) -> Tensor | None:
     """`mask` as a boolean tensor, or None if it leaves nothing out."""
     if mask is None:
         return None
-    valid = torch.as_tensor(mask).cpu()
+    valid = as_tensor("mask", mask).cpu()
     if valid.dtype != torch.bool or valid.shape != grid.shape or not valid.any():
         raise InputError(
             f"mask must be a boolean array of shape {grid.shape} that is True where there is data, "
@@ -180,7 +181,7 @@ def checked_mask(mask: Any, grid: Grid) -> Tensor | None:
 
 class _InMemory:
     def __init__(self, fields: Any, grid: Grid) -> None:
-        values = torch.as_tensor(fields)
+        values = as_tensor("fields", fields)
         if values.is_complex():
             raise InputError("Fields must be real. Stack the real and imaginary parts as two channels.")
         leading = values.ndim - grid.ndim
@@ -208,6 +209,8 @@ class _Mapped:
 
 
 def _take(items: list[Any], positions: slice | Sequence[int]) -> list[Any]:
+    if isinstance(positions, Integral):
+        raise InputError(f"select takes a slice or a list of positions. For one, write [{positions}].")
     return items[positions] if isinstance(positions, slice) else [items[i] for i in positions]
 
 

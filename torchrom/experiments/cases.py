@@ -8,32 +8,27 @@ import torch
 from hydra.utils import get_class
 from torch import Tensor
 
-from torchrom._checks import finite_number, positive_number, require_memory, whole_number
+from torchrom._checks import positive_number, whole_number
 from torchrom.data.readers import read_snapshots
 from torchrom.data.snapshots import Snapshots, Split
 from torchrom.errors import InputError, InstabilityError
 from torchrom.experiments import console
 from torchrom.experiments.cache import Solution
 from torchrom.experiments.configs import build, option, plain
-from torchrom.experiments.equations import check_fit, field_or_file
+from torchrom.experiments.equations import build_problem, equation_settings, reader_hints
 from torchrom.experiments.settings import Settings
-from torchrom.grid import Grid
+from torchrom.experiments.timeline import snapshot_times, time_windows
 from torchrom.problems.base import Problem
 
-#: Keys of a problem's config that are not arguments of its equation.
-_RESERVED = (
-    "case",
-    "shape",
-    "bounds",
-    "periodic",
-    "file_periodic",
-    "time",
-    "forecast",
-    "defaults_for",
-    "training",
-)
-_NOT_FOR_READER = ("path", "split", "split_by", "trajectories", "scale")
 _DEFAULT_SPLIT = (0.5, 0.25)
+#: Keys of a problem that a file replaces, and what to use instead.
+_FROM_THE_FILE = {
+    "time": "data.split and data.interval",
+    "shape": "data.shape",
+    "bounds": "data.bounds",
+    "periodic": "data.periodic",
+    "initial_condition": "the saved model to predict from another start",
+}
 
 
 def open_case(settings: Settings) -> "Case":
@@ -50,10 +45,10 @@ class Case:
     def __init__(self, settings: Settings) -> None:
         self.settings, self.config = settings, settings.config
         self._time = plain(self.config.problem.get("time", {}))
-        self._equation = {k: v for k, v in plain(self.config.problem).items() if k not in _RESERVED}
+        self._equation = equation_settings(self.config)
         self._solution: Solution | None = None
         data = None if self.config.data.path is None else self._read()
-        self.problem = self._build_problem(data) if self._equation else None
+        self.problem = build_problem(settings, data) if self._equation else None
         self.snapshots = self._plan() if data is None else data
         self.split = self._split()
 
@@ -86,6 +81,11 @@ class Case:
     def check_method(self, local: bool, overlap: bool) -> None:
         """Refuse a kind of basis that cannot model this case."""
 
+    def check_scoring(self) -> None:
+        """Refuse now what would keep a model from being scored later."""
+        if self.snapshots.steps < 2:
+            raise InputError("A model is scored over time, but the file has one time only. Check data.axes.")
+
     def scored(self, part: Snapshots) -> Snapshots:
         """`part` without the initial condition, which the errors of an equation's case leave out."""
         starts = self.problem is not None and part.steps > 1 and part.times[0] == self.snapshots.times[0]
@@ -117,11 +117,17 @@ class Case:
             with torch.no_grad():
                 solution.solve()
         except InstabilityError as error:
-            raise InstabilityError(f"The full model (problem.time.dt) failed. {error}") from None
+            sign = " For du/dt = −Au, set problem.factor=-1." if self._equation.get("factor", 0) > 0 else ""
+            raise InstabilityError(f"The full model (problem.time.dt) failed. {error}{sign}") from None
 
     def _read(self) -> Snapshots:
         data = plain(self.config.data)
-        hints = {key: value for key, value in data.items() if key not in _NOT_FOR_READER}
+        hints = reader_hints(self.config)
+        for key in self.settings.typed:
+            if key.startswith("problem.") and (instead := _FROM_THE_FILE.get(key.split(".")[1])):
+                raise InputError(
+                    f"{key} has no effect with data.path, where the file decides. Use {instead}."
+                )
         if hints["periodic"] is None:
             hints["periodic"] = plain(self.config.problem.get("file_periodic"))
         snapshots = read_snapshots(str(data["path"]), **hints, dtype=self.settings.dtype)
@@ -132,79 +138,13 @@ class Case:
             )
         return snapshots
 
-    def _build_problem(self, data: Snapshots | None) -> Problem:
-        shape, bounds, periodic = (
-            plain(self.config.problem.get(key)) for key in ("shape", "bounds", "periodic")
-        )
-        grid = None if data is None else data.grid
-        if grid is None:
-            stray = [
-                k for k, v in plain(self.config.data).items() if v is not None and k not in _NOT_FOR_READER
-            ]
-            if unused := [
-                k for k in stray if plain(self.config.problem.get(k)) != plain(self.config.data[k])
-            ]:
-                key = unused[0]
-                other = f", or set problem.{key}" if key in self.config.problem else ""
-                raise InputError(
-                    f"data.{key} describes a file, and none is given. Add data.path=FILE{other}."
-                )
-            if isinstance(shape, int) and "_target_" in self._equation:
-                shape = [shape] * self._usual_axes()
-            grid = None if shape is None else Grid(shape, bounds, periodic or False)
-        node = {
-            key: value for key, value in self._equation.items() if key not in ("initial_condition", "forcing")
-        }
-        fields = {key: field_or_file(self._equation[key]) for key in self._equation.keys() - node.keys()}
-        functions = {key: build(value) for key, value in fields.items() if isinstance(value, dict)}
-        if data is not None and "initial_condition" in fields:
-            fields["initial_condition"] = None
-        problem = build(node, **fields | functions, grid=grid, data=data, periodic=periodic, bounds=bounds)
-        problem = problem.to(self.settings.device, self.settings.dtype)
-        if data is not None:
-            if data.channels != problem.channels:
-                raise InputError(
-                    f"The file has {data.channels} channels, but the equation has {problem.channels}. "
-                    "Choose with data.variable."
-                )
-            check_fit(problem, data)
-        return problem
-
-    def _usual_axes(self) -> int:
-        """How many axes a single number for the shape stands for."""
-        velocity = self._equation.get("velocity")
-        return len(velocity) if isinstance(velocity, list) else 1
-
     def _plan(self) -> Snapshots:
-        time, problem = self._time, self.equation
+        problem = self.equation
         if problem.initial_condition is None:
             raise InputError("The problem has no initial condition. Set problem.initial_condition.")
-        end, interval = (
-            time[k] and positive_number(f"problem.time.{k}", time[k]) for k in ("end", "interval")
-        )
-        if interval is None:
-            interval = end / 100 if end else float(f"{0.5 / (problem.spectral_radius() or 1):.1g}")
-            end = end or 100 * interval
-            console.say(f"  Solving to t = {end:g}, with a snapshot every {interval:g} (problem.time).")
-        interval = positive_number("problem.time.interval", interval)
-        end = positive_number("problem.time.end", 100 * interval if end is None else end)
-        if end < interval:
-            raise InputError(
-                f"problem.time.end={end:g} comes before the first snapshot. Shorten problem.time.interval."
-            )
-        warmup = positive_number("problem.time.warmup", time.get("warmup", 0), or_zero=True)
-        require_memory(
-            200 * (end + warmup) / interval, "The list of snapshots", "Lengthen problem.time.interval."
-        )
-        numbers = torch.arange(-round(warmup / interval), math.floor(end / interval + 1e-9) + 1)
-        moments = numbers.double() * interval
-        kept = (numbers % whole_number("problem.time.thinning", time.get("thinning", 1)) == 0) | (
-            numbers == numbers[0]
-        )
-        for start, stop in self._time_windows().values():
-            kept |= (moments > start - 1e-6 * interval) & (moments < stop + 1e-6 * interval)
+        moments = snapshot_times(self._time, problem)
         self._warmup = -moments[0].item()
-        self._solution = self._solution_from(problem.initial_condition, moments[kept] + self._warmup)
+        self._solution = self._solution_from(problem.initial_condition, moments + self._warmup)
         return self._view(self._solution)
 
     def _solution_from(self, start: Tensor, times: Tensor) -> Solution:
@@ -217,21 +157,8 @@ class Case:
         times = (solution.times - self._warmup).round(decimals=12) if self._warmup else solution.times
         return Snapshots(solution, self.equation.grid, times, dtype=self.settings.dtype).between(0, math.inf)
 
-    def _time_windows(self) -> dict[str, tuple[float, float]]:
-        windows: dict[str, tuple[float, float]] = {}
-        for name in (name for name in Split._fields if name in self._time):
-            if not isinstance(pair := self._time[name], Sequence) or len(pair) != 2:
-                raise InputError(f"problem.time.{name} must be [start, end], but got {pair!r}.")
-            start, end = (finite_number(f"problem.time.{name}", moment) for moment in pair)
-            if end < start or any(start < earlier for _, earlier in windows.values()):
-                raise InputError(
-                    "The windows train, validation and test of problem.time must follow one another."
-                )
-            windows[name] = start, end
-        return windows
-
     def _split(self) -> Split:
-        data, snapshots, windows = self.config.data, self.snapshots, self._time_windows()
+        data, snapshots, windows = self.config.data, self.snapshots, time_windows(self._time)
         if data.split is None and self._solution and windows:
             parts = (
                 snapshots.between(*windows[name], include_start=name == "train") for name in Split._fields

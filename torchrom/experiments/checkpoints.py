@@ -10,7 +10,7 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from torchrom._files import atomic_path
-from torchrom.errors import InstabilityError
+from torchrom.errors import InputError, InstabilityError
 
 _MONITOR = "validation/error"
 
@@ -24,8 +24,8 @@ class AtomicCheckpoints(TorchCheckpointIO):
 class KeepBest(Callback):
     """Lightning forgets the best checkpoint when a run resumes in another folder. This state does not."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder, self._error = folder, math.inf
+    def __init__(self, folder: Path, identity: str) -> None:
+        self._folder, self._identity, self._error = folder, identity, math.inf
         self._weights: dict[str, torch.Tensor] = {}
 
     def callbacks(self) -> list[Callback]:
@@ -36,6 +36,14 @@ class KeepBest(Callback):
             ModelCheckpoint(self._folder, "last", **common),
         ]
 
+    def check(self, checkpoint: Path) -> None:
+        """Refuse to resume from a run of another model, whose weights may well have the same shapes."""
+        stored = torch.load(checkpoint, map_location="cpu", weights_only=True).get("callbacks", {})
+        if stored.get(self.state_key, {}).get("identity") != self._identity:
+            raise InputError(
+                f"{checkpoint} is of another model or closure. Resume with the settings of that run."
+            )
+
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         if not trainer.sanity_checking and (error := float(trainer.callback_metrics[_MONITOR])) < self._error:
             self._error, self._weights = (
@@ -44,7 +52,7 @@ class KeepBest(Callback):
             )
 
     def state_dict(self) -> dict[str, Any]:
-        return {"error": self._error, "weights": self._weights}
+        return {"error": self._error, "weights": self._weights, "identity": self._identity}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._error, self._weights = state["error"], state["weights"]

@@ -32,12 +32,12 @@ def run(config: DictConfig) -> dict[str, Any]:
     state = HydraConfig.get()
     sweeping, folder = state.mode == RunMode.MULTIRUN, Path(os.path.relpath(state.runtime.output_dir))
     folder = folder.resolve() if ".." in folder.parts else folder
-    settings = Settings(config, dict(state.runtime.choices))
-    record = Record(folder, settings)
-    if is_main():
+    settings = Settings(config, dict(state.runtime.choices), state.overrides.task)
+    record, main_process = Record(folder, settings), is_main(settings)
+    if main_process:
         record.clear()
     try:
-        with console.warnings_as_notes(), _silent(not is_main()):
+        with console.warnings_as_notes(), _silent(not main_process):
             settings.check()
             check_processes(settings, sweeping)
             torch.manual_seed(settings.config.seed)
@@ -47,12 +47,12 @@ def run(config: DictConfig) -> dict[str, Any]:
     except (TorchromError, OSError, OmegaConfBaseException, MemoryError, torch.OutOfMemoryError) as error:
         status = "unstable" if isinstance(error, InstabilityError) else "invalid"
         message = _explain(error)
-        result = record.finish(status, message, log=sweeping) if is_main() else {}
+        result = record.finish(status, message, log=sweeping) if main_process else {}
         if not sweeping:
             _fail(message)
         console.say(f"{folder.name}: {status}. {message}")
         return result
-    if not is_main():
+    if not main_process:
         return {}
     result = record.finish("ok")
     if sweeping:

@@ -28,7 +28,9 @@ def _point_name(rom: str, overrides: Sequence[str]) -> str:
     for override in overrides:
         key, _, value = override.lstrip("+~").partition("=")
         if key not in _UNNAMED:
-            parts.append(f"{key.rpartition('.')[2]}={value.rstrip('/').rpartition('/')[2][:20]}")
+            parts.append(
+                f"{key.removeprefix('problem.').removeprefix('data.')}={value.rstrip('/').rpartition('/')[2][:20]}"
+            )
     return re.sub(r"[^\w.=-]+", "", "_".join(parts).replace(",", "x"))[:90]
 
 

@@ -1,4 +1,4 @@
-"""Equations whose settings come from files."""
+"""Builds the equation of a config, parts of which may come from files."""
 
 import math
 import warnings
@@ -7,20 +7,82 @@ from typing import Any
 
 import numpy as np
 import torch
+from omegaconf import DictConfig
 
-from torchrom._checks import finite_number
+from torchrom._checks import finite_number, whole_number
 from torchrom.data.readers import read_array, read_operator
 from torchrom.data.snapshots import Snapshots
 from torchrom.errors import AccuracyWarning, InputError
 from torchrom.experiments import console
+from torchrom.experiments.configs import build, plain
+from torchrom.experiments.settings import Settings
 from torchrom.grid import Grid
 from torchrom.problems import Burgers, Problem
 
+#: Keys of a problem's config that are not arguments of its equation.
+_RESERVED = (
+    "case",
+    "axes",
+    "shape",
+    "bounds",
+    "periodic",
+    "file_periodic",
+    "time",
+    "forecast",
+    "defaults_for",
+    "training",
+)
+_NOT_FOR_READER = ("path", "split", "split_by", "trajectories", "scale")
 _ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".mtx", ".pt", ".csv", ".txt", ".dat", ".h5", ".hdf5", ".nc")
 
 
-def field_or_file(value: Any) -> Any:
-    """The array in a file if `value` names one, and otherwise `value`."""
+def equation_settings(config: DictConfig) -> dict[str, Any]:
+    """The keys of the problem that go to its `_target_`."""
+    return {key: value for key, value in plain(config.problem).items() if key not in _RESERVED}
+
+
+def reader_hints(config: DictConfig) -> dict[str, Any]:
+    """The keys of `data` that go to `read_snapshots`."""
+    return {key: value for key, value in plain(config.data).items() if key not in _NOT_FOR_READER}
+
+
+def build_problem(settings: Settings, data: Snapshots | None) -> Problem:
+    """On the grid of `data`, or else on the configured one."""
+    config, node = settings.config, equation_settings(settings.config)
+    fields = {key: _field(node.pop(key)) for key in ("initial_condition", "forcing") if key in node}
+    if data is not None and "initial_condition" in fields:
+        fields["initial_condition"] = None
+    domain = {key: plain(config.problem.get(key)) for key in ("bounds", "periodic")}
+    problem = build(node, **fields, **domain, grid=_grid(config) if data is None else data.grid, data=data)
+    problem = problem.to(settings.device, settings.dtype)
+    if data is not None:
+        if data.channels != problem.channels:
+            raise InputError(
+                f"The file has {data.channels} channels, but the equation has {problem.channels}. "
+                "Choose with data.variable."
+            )
+        _check_fit(problem, data)
+    return problem
+
+
+def _grid(config: DictConfig) -> Grid | None:
+    """None only for an operator from a file, whose size can stand in for a shape."""
+    problem = plain(config.problem)
+    for key, value in reader_hints(config).items():
+        if value is not None and problem.get(key) != value:
+            other = f", or set problem.{key}" if key in problem else ""
+            raise InputError(f"data.{key} describes a file, and none is given. Add data.path=FILE{other}.")
+    if (shape := problem.get("shape")) is None and "operator" in problem:
+        return None
+    if isinstance(shape, int):
+        shape = [shape] * problem.get("axes", 1)
+    return Grid(shape, problem.get("bounds"), problem.get("periodic") or False)
+
+
+def _field(value: Any) -> Any:
+    """The array in a file if `value` names one, what a `_target_` makes, or else `value`."""
+    if isinstance(value, dict):
+        return build(value)
     if isinstance(value, str) and Path(value).suffix.lower() in _ARRAY_SUFFIXES:
         return np.ascontiguousarray(read_array(value).squeeze())
     return value
@@ -52,6 +114,7 @@ def linear(
     operator: str | None,
     variable: str | None,
     factor: float,
+    channels: int,
     order: str | None,
     forcing: Any,
     initial_condition: Any,
@@ -65,11 +128,11 @@ def linear(
     matrix = read_operator(operator, variable=variable, option="problem.variable").tocoo()
     size = matrix.shape[0]
     if grid is None:
-        grid = Grid(size, bounds, periodic or False)
+        grid = Grid(max(1, size // whole_number("problem.channels", channels)), bounds, periodic or False)
         console.say(
             f"  Taking the {size} unknowns as one axis. For a 2D or 3D grid, give data.shape=[NX,NY]."
         )
-    channels = data.channels if data is not None else max(1, size // grid.size)
+    channels = data.channels if data is not None else whole_number("problem.channels", channels)
     # The place of each of the file's unknowns in a flattened field.
     numbered = np.arange(channels * grid.size).reshape(-1, *grid.shape)
     places = np.concatenate([(channel.T if order == "F" else channel).ravel() for channel in numbered])
@@ -81,7 +144,7 @@ def linear(
         raise InputError(
             f"The operator is {size} × {size}, but {'a snapshot' if data is not None else 'the grid'} "
             f"has {total} values ({channels} × {' × '.join(map(str, grid.shape))}). "
-            "Check problem.operator and data.shape."
+            "Check problem.operator, data.shape and problem.channels."
         )
     values = finite_number("problem.factor", factor) * matrix.data
     matrix = coo_array((values, (places[matrix.row], places[matrix.col])), shape=(total, total))
@@ -103,7 +166,7 @@ def linear(
 
 
 @torch.no_grad()
-def check_fit(problem: Problem, data: Snapshots) -> None:
+def _check_fit(problem: Problem, data: Snapshots) -> None:
     """Warn if the snapshots do not follow the equation, as after a wrong sign, point order or time unit."""
     if data.steps < 2:
         return

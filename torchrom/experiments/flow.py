@@ -11,9 +11,11 @@ from torchrom.data.snapshots import Snapshots
 from torchrom.errors import InputError
 from torchrom.experiments import console, figures
 from torchrom.experiments.cases import Case
+from torchrom.experiments.configs import plain
 from torchrom.experiments.record import Record
 from torchrom.experiments.scoring import score
 from torchrom.metrics import energy_spectrum, projection_error
+from torchrom.models.convection import LatticeConvection
 from torchrom.models.projection import check_smooth
 from torchrom.models.reduced import ReducedModel
 from torchrom.problems import Kolmogorov
@@ -36,11 +38,23 @@ class FlowCase(Case):
     def check_method(self, local: bool, overlap: bool) -> None:
         check_smooth(local and not overlap)
 
-    def _usual_axes(self) -> int:
-        return 2
+    def check_scoring(self) -> None:
+        positive_number("problem.forecast.long_run", self.config.problem.forecast.long_run, or_zero=True)
+        if self.config.data.scale is not None:
+            raise InputError(
+                "A stream function has one channel, so data.scale has nothing to even. Leave it out."
+            )
+        if (points := plain(self.config.rom.get("quadrature"))) is not None:
+            LatticeConvection(points)
+        self._starts(self.split.test if self.config.task == "train" else self.split.validation)
 
-    def forecasts(self, part: Snapshots) -> Snapshots:
-        """Short trajectories, whose starts are spread evenly over `part`."""
+    def _starts(self, part: Snapshots) -> tuple[list[int], int]:
+        """The positions of the starts, spread evenly over `part`, and the intervals that a forecast spans."""
+        if part.steps > 1 and (gaps := part.times.diff()).max() > 1.0001 * gaps.min():
+            raise InputError(
+                "Forecasts need evenly spaced snapshots, and those of this window are not. Use the windows "
+                "of problem.time in place of data.split, or set problem.time.thinning=1."
+            )
         settings = self.config.problem.forecast
         starts = whole_number("problem.forecast.starts", settings.starts)
         horizon = positive_number("problem.forecast.horizon", settings.horizon)
@@ -50,7 +64,11 @@ class FlowCase(Case):
                 f"{part.steps} snapshots are too few for {starts} forecasts of {horizon:g} time units. "
                 "Lengthen the window in problem.time, or lower problem.forecast."
             )
-        firsts = torch.linspace(0, part.steps - length - 1, starts).round().long().tolist()
+        return torch.linspace(0, part.steps - length - 1, starts).round().long().tolist(), length
+
+    def forecasts(self, part: Snapshots) -> Snapshots:
+        """The short trajectories that a model is scored on."""
+        firsts, length = self._starts(part)
         fields = torch.cat([part.select(slice(i, i + length + 1), [0]).load() for i in firsts])
         times = (part.times[: length + 1] - part.times[0]).round(decimals=10)
         return Snapshots(fields, part.grid, times, dtype=part.dtype)
@@ -128,9 +146,7 @@ def evaluate(case: FlowCase, model: ReducedModel, record: Record, *, brief: bool
     figures.of_scores(record, scores, {})
     truth, ours = (case.flow.vorticity(velocity) for velocity in (forecasts[-1], final[-1]))
     figures.of_fields(record, case, truth, ours, f"{forecasts.times[-1]:g} time units after an unseen start")
-    if duration := positive_number(
-        "problem.forecast.long_run", case.config.problem.forecast.long_run, or_zero=True
-    ):
+    if duration := case.config.problem.forecast.long_run:
         _record_statistics(case, model, record, part, duration)
     return errors
 

@@ -25,9 +25,6 @@ from torchrom.experiments.settings import Settings
 from torchrom.models import ReducedModel, coarse_model, fourier_model, galerkin
 from torchrom.problems import Kolmogorov
 
-#: A decomposition keeps this many modes, or a multiple, so that one serves a sweep over q.
-_RANK_STEP = 64
-
 
 @dataclass
 class Built:
@@ -69,7 +66,7 @@ class Pod:
         scale = None if config.data.scale is None else channel_scale(train, plain(config.data.scale))
         patches = Patches(train, subdomains, window, scale=scale)
         check_modes(1, patches)
-        rank = min(most_modes(patches), _RANK_STEP * math.ceil(modes / _RANK_STEP))
+        rank = min(most_modes(patches), selection.RANK_STEP * math.ceil(modes / selection.RANK_STEP))
 
         def compute() -> dict[str, Tensor]:
             with console.progress("Decomposing the patches") as report, warnings.catch_warnings():

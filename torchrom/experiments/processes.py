@@ -18,10 +18,12 @@ class HelperDone(BaseException):
     """Ends the run in a process that was only there to share the work."""
 
 
-def is_main() -> bool:
-    return all(
-        os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
-    )
+def is_main(settings: Settings) -> bool:
+    """A run that asks for one process is the main one, whatever rank a batch system gave it."""
+    config = settings.config
+    section = config.trainer if config.task == "train" else config.fabric
+    ranks = (os.environ.get(name, "0") for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
+    return (section.devices, section.num_nodes) == (1, 1) or all(rank == "0" for rank in ranks)
 
 
 def count_processes(settings: Settings, section: str) -> int:
@@ -33,7 +35,7 @@ def count_processes(settings: Settings, section: str) -> int:
 def check_processes(settings: Settings, sweeping: bool) -> None:
     if settings.config.task == "train":  # The trainer owns the processes, and each fits the same basis.
         settings.config.fabric.devices = settings.config.fabric.num_nodes = 1
-    if sweeping and max(count_processes(settings, section) for section in ("fabric", "trainer")) > 1:
+    if max(count_processes(settings, section) for section in ("fabric", "trainer")) > 1 and sweeping:
         raise InputError(
             "A point of a sweep runs in one process. Use hydra/launcher=parallel to run several."
         )
@@ -78,6 +80,5 @@ def sharing_the_work(settings: Settings) -> Iterator[None]:
         ) from None
     finally:
         dist.destroy_process_group()
-    settings.config.fabric.devices = settings.config.fabric.num_nodes = 1
     if not fabric.is_global_zero:
         raise HelperDone

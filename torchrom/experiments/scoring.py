@@ -33,8 +33,9 @@ def score(model: ReducedModel, reference: Snapshots) -> Scores:
     with console.progress("Running the reduced model") as report:
         began = console.clock()
         if model.dt == "auto":
-            model.dt = model.integrator.auto_step(model, elapsed, start)
-        coefficients = model.rollout(start, elapsed, report)
+            coefficients, model.dt = model.integrator._with_automatic_step(model, start, elapsed, report)
+        else:
+            coefficients = model.rollout(start, elapsed, report)
         seconds = console.clock() - began
 
     states = coefficients.flatten(0, 1)

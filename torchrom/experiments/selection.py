@@ -6,7 +6,7 @@ from typing import Any
 
 from torchrom.bases.tiled import TiledBasis
 from torchrom.data.snapshots import Snapshots, Split
-from torchrom.errors import AccuracyWarning, InputError
+from torchrom.errors import AccuracyWarning, InputError, TooFewModesError
 from torchrom.experiments import console
 from torchrom.grid import Grid
 from torchrom.metrics import projection_error
@@ -14,6 +14,8 @@ from torchrom.metrics import projection_error
 #: `(subdomains, least modes) ↦ (basis, seconds)`
 Decompose = Callable[[Any, int], tuple[TiledBasis, float]]
 
+#: A decomposition keeps this many modes, or a multiple, so that one serves a sweep over q.
+RANK_STEP = 64
 _MOST_MODES = 256
 _NARROWEST_TILE = 4
 #: A basis generalizes if its validation error is at most this many times its training error.
@@ -64,7 +66,7 @@ def choose(
     for counts in candidates(data.train.grid):
         try:
             result = _choose_modes(decompose, data.validation, counts, modes, tolerance, True)
-        except InputError:
+        except TooFewModesError:
             continue
         train, validation = (projection_error(result[0], part).mean().item() for part in data[:2])
         rows.append((" × ".join(map(str, counts)), len(result[0].modes), result[0].size, train, validation))
@@ -104,8 +106,8 @@ def _choose_modes(
     while True:
         try:
             return whole.truncate_to_error(validation, tolerance), whole, seconds
-        except InputError:
-            exhausted = len(whole.modes) % 64 or len(whole.modes) >= _MOST_MODES or not strict
+        except TooFewModesError:
+            exhausted = len(whole.modes) % RANK_STEP or len(whole.modes) >= _MOST_MODES or not strict
             more = (whole, seconds) if exhausted else decompose(subdomains, 2 * len(whole.modes))
             if len(more[0].modes) > len(whole.modes):
                 whole, seconds = more

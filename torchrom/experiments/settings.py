@@ -1,6 +1,7 @@
 """Checks a config before any work is done, and fills in the problem's defaults."""
 
 import difflib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,16 @@ _CHOICES = {
     "data.split_by": ("auto", "time", "trajectory"),
     "train.loss": ("rollout", "term"),
 }
+_TRAINING_COUNTS = {
+    "train.window": 1,
+    "train.validation_window": 1,
+    "train.batch_size": 1,
+    "train.patience": 1,
+    "train.trajectories": 0,
+    "train.shifts": 0,
+    "train.checkpoint_every": 0,
+    "trainer.max_epochs": 1,
+}
 
 
 class Settings:
@@ -28,12 +39,19 @@ class Settings:
     Attributes:
         config: The resolved config. It ends up in the run's folder.
         given: Which of I, q and dt the user set. Only the others may be adapted to the data.
+        typed: The keys that the user overrode.
         names: The chosen option of each config group.
     """
 
     def __init__(
-        self, config: DictConfig, choices: dict[str, Any] | None = None, *, check: bool = False
+        self,
+        config: DictConfig,
+        choices: dict[str, Any] | None = None,
+        overrides: Sequence[str] = (),
+        *,
+        check: bool = False,
     ) -> None:
+        self.typed = [override.lstrip("+~").partition("=")[0] for override in overrides]
         self.config = config = OmegaConf.create(plain(config))
         self.names = {group: (choices or {}).get(group) for group in _GROUPS} | {"rom": None}
         for group in _GROUPS:
@@ -81,6 +99,8 @@ class Settings:
         build(config.integrator)
         self._check_task()
         self.device, self.dtype = _device(str(config.device)), getattr(torch, config.dtype)
+        if not isinstance(config.cache_dir, str):
+            raise InputError(f"cache_dir must name a folder, but got {config.cache_dir}.")
         self.cache = Path(config.cache_dir).expanduser()
 
     def _check_task(self) -> None:
@@ -95,6 +115,11 @@ class Settings:
                 )
         if config.task == "train" and config.closure._target_ is None:
             raise InputError("task=train needs a closure. Add closure=stencil or closure=conv.")
+        if config.task == "train":
+            for key, least in _TRAINING_COUNTS.items():
+                if (value := OmegaConf.select(config, key)) is not None or key != "train.validation_window":
+                    whole_number(key, value, least)
+            positive_number("train.learning_rate", config.train.learning_rate)
         if config.task != "train" and config.closure._target_ is not None:
             raise InputError(
                 "A closure does nothing until it is trained. Add task=train, or leave closure out."

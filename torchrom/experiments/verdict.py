@@ -9,40 +9,38 @@ Row = dict[str, Any]
 def verdict(rows: list[Row], tolerance: float) -> str:
     """The cost of a basis is its number of unknowns. The cheapest one that reaches `tolerance` wins.
 
-    If none does, the best that G-POD can do sets the error to reach.
+    If none does, twice the least error of any basis takes its place.
     """
     from torchrom.plotting.style import label
 
     curves = {
         name: [r for r in rows if r["method"] == name] for name in dict.fromkeys(r["method"] for r in rows)
     }
-    lines = ["\nProjection error on held-out snapshots:"]
+    lines = ["\nProjection error on held-out snapshots, with r unknowns:"]
     for name, curve in curves.items():
         best, cost = min(curve, key=lambda row: row["held_out"]), _cost(curve, tolerance)
-        reach = (
-            f"reaches {tolerance:g} with about {cost:.0f} unknowns"
-            if cost
-            else f"never reaches {tolerance:g}"
-        )
+        reach = f"reaches {tolerance:g} at about r = {cost:.0f}" if cost else f"never reaches {tolerance:g}"
         lines.append(
-            f"  {label(name):6} {reach}; at best {best['held_out']:.2g}, with {best['dof']} (q = {best['q']})"
+            f"  {label(name):6} {reach}; at best {best['held_out']:.2g} at r = {best['dof']}, q = {best['q']}"
         )
     if "gpod" not in curves:
         return "\n".join(lines)
     budget = curves["gpod"][-1]["dof"]
     budget = max(budget, *(curve[0]["dof"] for curve in curves.values()))
     equal = ", ".join(f"{label(name)} {_error(curve, budget):.2g}" for name, curve in curves.items())
-    lines.append(f"  At equal cost, up to {budget} unknowns each: {equal}")
+    lines.append(f"  At equal cost, r ≤ {budget}: {equal}")
 
     plateau = min(row["held_out"] for row in curves["gpod"])
     reached = any(_cost(curve, tolerance) for curve in curves.values())
-    target = tolerance if reached else 1.1 * plateau
+    target = tolerance if reached else 2 * min(row["held_out"] for row in rows)
     costs = {name: cost for name, curve in curves.items() if (cost := _cost(curve, target))}
     winner = min(costs, key=lambda name: costs[name])
     if winner == "gpod":
         lines.append(
             f"Global POD is the better choice here: it reaches {target:.2g} with the fewest unknowns."
         )
+        if plateau > 1e-6 and min(_error(curve, budget) for curve in curves.values()) < plateau / 3:
+            lines.append(f"But it stalls at {plateau:.2g}. If you need less than that, take a local basis.")
     else:
         reason = f"stalls at {plateau:.2g}" if "gpod" not in costs else f"needs {costs['gpod']:.0f}"
         lines.append(

@@ -8,7 +8,7 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor, nn
 
-from torchrom._checks import positive_number, require_memory
+from torchrom._checks import as_tensor, positive_number, require_memory
 from torchrom.errors import InputError, InstabilityError
 from torchrom.integrators.propagator import Propagator
 from torchrom.integrators.system import Dynamics, System
@@ -20,6 +20,8 @@ Step = float | Literal["auto"]
 Progress = Callable[[float], None]
 
 _BLOW_UP = 1e8
+_MOST_STEPS = 1e9
+_MOST_RETRIES = 3
 _STEPS_BETWEEN_CHECKS = 16
 
 
@@ -46,7 +48,7 @@ class Integrator(nn.Module):
         """A stable step, from the spectral radius, that divides the usual spacing of `times`."""
         moments = checked_times(times)
         gaps = moments.diff(prepend=moments.new_zeros(1))
-        interval = gaps[gaps > 0].median().item() if moments[-1] > 0 else 1.0
+        interval = gaps[gaps > 0].quantile(0.5, interpolation="higher").item() if moments[-1] > 0 else 1.0
         parts = math.ceil(interval * self._fastest_rate(system, state) / self.reach)
         return float(f"{interval / max(1, parts):.14g}")
 
@@ -57,7 +59,7 @@ class Integrator(nn.Module):
         rim = torch.exp(1j * torch.linspace(math.pi / 2, math.pi, 32, dtype=torch.float64))
         safe = system._cached("safe radius", lambda: self.step_limit(rim), self._key(0))
         # Two cheap estimates settle most cases, and spare them the accurate one.
-        if system._gram.matrix is None and dt * system._cached("bound", system._linear.norm_bound) < safe:
+        if system._is_bare and dt * system._cached("bound", system._linear.norm_bound) < safe:
             return
         if 1.25 * dt * system._outer_eigenvalues(steps=20).abs().max() < safe:
             return
@@ -83,7 +85,13 @@ class Integrator(nn.Module):
         moments = checked_times(times)
         if not flat.isfinite().all():
             raise InputError("The initial state holds NaN or inf. Repair it, or mask those points.")
-        dt = self.auto_step(system, moments, state) if dt == "auto" else positive_number("dt", dt)
+        if dt == "auto" and not system.is_linear and len(flat):
+            return self._with_automatic_step(system, state, moments, progress)[0]
+        dt = self.auto_step(system, moments) if dt == "auto" else positive_number("dt", dt)
+        if moments[-1] / dt > _MOST_STEPS:
+            raise InputError(
+                f"Reaching t = {moments[-1]:g} takes {moments[-1] / dt:.1e} steps of {dt:g}. Raise dt."
+            )
         self.check_step(system, dt)
         size = 3 * len(moments) * flat.numel() * flat.element_size()
         require_memory(size, "The trajectory", "Ask for fewer times, or a smaller batch.", flat.device)
@@ -118,8 +126,30 @@ class Integrator(nn.Module):
         result = dynamics.frame.leave(states.flatten(-3, -2)).unflatten(0, (len(moments), -1))
         return result.transpose(0, 1).reshape(*batch, len(moments), *system.state_shape)
 
+    def _with_automatic_step(
+        self, system: System, state: Tensor, times: Tensor, progress: Progress | None
+    ) -> tuple[Tensor, float]:
+        """The rollout and its step. A nonlinear solution may outgrow the step that suited its start, as a
+        forced one that starts at rest does. Then the rollout is repeated with a smaller one."""
+        dt = self.auto_step(system, times, state)
+        for retries in reversed(range(_MOST_RETRIES + 1)):
+            try:
+                states = self(system, state, times, dt, progress)
+            except InstabilityError:
+                if system.is_linear or not retries:
+                    raise
+                dt /= 4
+                continue
+            if system.is_linear or dt * self._fastest_rate(system, states.detach()) <= 2 * self.reach:
+                return states, dt
+            dt = max(dt / 8, self.auto_step(system, times, states.detach()))
+        raise InstabilityError(f"The solution keeps outgrowing the automatic step, down to {dt:g}. Set dt.")
+
     def _key(self, dt: float) -> Hashable:
-        return id(type(self)), repr(self), dt
+        settings = repr(
+            {name: value for name, value in vars(self).items() if name[0] != "_" and name != "training"}
+        )
+        return id(type(self)), settings, tuple((id(p), p._version) for p in self.parameters()), dt
 
     def _goes_dense(self, system: System, dt: float, steps: int, batch: int) -> bool:
         size, entries = system._linear.size, system._cached("nnz", lambda: system.nnz)
@@ -130,8 +160,7 @@ class Integrator(nn.Module):
         if not system.is_linear or entries is None:
             return not self.explicit and system._gram.matrix is not None
         # A sparse step costs about 12 dense operations per entry, and a propagator about six products.
-        bare = system._gram.matrix is None and system._dynamics(dense=False).nonlinear is None
-        sparse = steps * (12 * batch * entries + 3e6) * (1 if bare else 5)
+        sparse = steps * (12 * batch * entries + 3e6) * (1 if system._is_bare else 5)
         share = 1 if (orbits := system._orbits) is None else 2.5 / len(orbits) ** 2
         return not self.explicit or sparse > 6 * share * size**3
 
@@ -155,7 +184,7 @@ def _has_propagator(dynamics: Dynamics) -> bool:
 
 
 def checked_times(times: Times) -> Tensor:
-    moments = torch.as_tensor(times, dtype=torch.float64).detach().cpu()
+    moments = as_tensor("times", times, torch.float64).detach().cpu()
     if moments.ndim != 1 or not len(moments):
         raise InputError(f"times must be a list of one or more times, but got shape {tuple(moments.shape)}.")
     if not moments.isfinite().all() or moments[0] < 0 or (moments.diff() <= 0).any():

@@ -15,7 +15,7 @@ from torchrom.linalg.frames import Frame
 from torchrom.linalg.generators import DenseGenerator, Generator, SparseGenerator
 from torchrom.linalg.gram import Gram
 from torchrom.linalg.krylov import outer_eigenvalues
-from torchrom.linalg.operators import DENSE_LIMIT, Operator, seeded_noise
+from torchrom.linalg.operators import DENSE_LIMIT, FunctionOperator, Operator, seeded_noise
 from torchrom.linalg.symmetry import find_orbits, in_line_waves
 
 
@@ -133,7 +133,18 @@ class System(CachingModule):
 
     @property
     def _can_be_dense(self) -> bool:
-        return self._has_waves or (self._linear.size <= DENSE_LIMIT and self._gram.has_frame)
+        # A function may have parameters of its own, which a matrix made from it would freeze.
+        stored = not isinstance(self._linear, FunctionOperator)
+        return self._has_waves or (stored and self._linear.size <= DENSE_LIMIT and self._gram.has_frame)
+
+    @property
+    def _has_linear_closure(self) -> bool:
+        return False
+
+    @property
+    def _is_bare(self) -> bool:
+        """Whether the linear part is the operator alone."""
+        return self._gram.matrix is None and not self._has_linear_closure
 
     def _dynamics(self, dense: bool) -> Dynamics:
         """The equation with dense matrices if asked and small enough, or else with the sparse ones."""
@@ -161,13 +172,22 @@ class System(CachingModule):
             frame, matrices = self._gram.in_one_block(operator, self._like)
         # Weak directions magnify round-off, which must not cost a conservative model its skew-symmetry.
         if isinstance(operator, BlockSparse | BlockCirculant) and not self._needs_gradients():
-            matrices = (matrices - matrices.mH) / 2 if operator.is_skew() else matrices
+            # In float32, weak damping could not be told from round-off.
+            skew = self.dtype == torch.float64 and operator.is_skew()
+            matrices = (matrices - matrices.mH) / 2 if skew else matrices
         return frame, matrices
 
     @torch.no_grad()
     def eigenvalues(self) -> Tensor:
-        """All eigenvalues of the linear part S⁻¹A, largest first. Dropped directions count as zero."""
+        """All eigenvalues of the linear part S⁻¹A, largest first. Dropped directions count as zero.
+
+        The closure of a linear model counts too, if it is linear.
+        """
         size = self._linear.size
+        if self._has_linear_closure and size > DENSE_LIMIT:
+            raise InputError(
+                f"With a closure, the spectrum of {size} unknowns is out of reach. Use spectral_radius()."
+            )
         if isinstance(self._linear, BlockCirculant) and self._has_waves:
             half = torch.linalg.eigvals(self._dense_form()[1]).unflatten(0, (*self._linear.lattice[:-1], -1))
             mirrored = half[..., 1 : (self._linear.lattice[-1] + 1) // 2, :].conj()
@@ -190,9 +210,12 @@ class System(CachingModule):
             return self._jacobian_eigenvalues(state, lambda dynamics: dynamics.rate, min(steps, 40))
 
         def estimate() -> Tensor:
-            if self._has_waves or (self._linear.size <= 128 and self._gram.has_frame):
+            waves = self._has_waves and not self._has_linear_closure
+            if waves or (self._linear.size <= 128 and self._gram.has_frame):
                 return self.eigenvalues().cpu()
-            return self._ritz_values(self._dynamics(dense=False).generator.apply, steps)
+            dynamics = replace(self._dynamics(dense=False), forcing=None)
+            apply = dynamics.rate if self._has_linear_closure else dynamics.generator.apply
+            return self._ritz_values(lambda x: dynamics.frame.leave(apply(dynamics.frame.enter(x))), steps)
 
         return self._cached(f"eigenvalues {steps}", estimate)
 

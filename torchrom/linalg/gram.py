@@ -30,7 +30,7 @@ class Gram:
     circulant = has_frame = True
 
     def __init__(self, size: int) -> None:
-        self.size = self.rank = size
+        self.size = size
 
     def times(self, x: Tensor) -> Tensor:
         return x if self.matrix is None else self.matrix(x)
@@ -77,12 +77,11 @@ class Diagonalized(Gram):
             real = mirror == torch.arange(len(mirror), device=symbol.device)
             values[real], real_vectors = torch.linalg.eigh(symbol[real].real)
             vectors[real] = real_vectors.to(vectors)
-            blocks, copies = block_frame(matrix.lattice), 1 + (mirror < 0)[:, None]
+            blocks = block_frame(matrix.lattice)
         else:
             values, vectors = torch.linalg.eigh(matrix.dense(matrix.blocks)[None])
-            blocks, copies = block_frame(), torch.tensor(1)
+            blocks = block_frame()
         kept = values > _cutoff(values.dtype) * values.max()
-        self.rank = int((kept * copies).sum())
         self.ill_conditioned = bool(
             values.max() / values[kept].min() > torch.finfo(values.dtype).eps ** -0.33
         )

@@ -66,4 +66,5 @@ def seeded_noise(shape: Sequence[int], like: Tensor, seed: int = 0) -> Tensor:
 
 def negligible(difference: Tensor, reference: Tensor) -> bool:
     """Whether `difference` is round-off on the scale of `reference`."""
-    return bool(difference.abs().max() <= 500 * torch.finfo(reference.dtype).eps * reference.abs().max())
+    share = 1e-13 if torch.finfo(reference.dtype).bits == 64 else 5e-6
+    return bool(difference.abs().max() <= share * reference.abs().max())

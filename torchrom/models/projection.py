@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Sequence
 from functools import singledispatch
 from typing import Any, TypeVar
@@ -13,7 +14,7 @@ from torchrom.bases.base import Basis
 from torchrom.bases.flow import CurlBasis, FourierBasis
 from torchrom.bases.resampling import Resampling, StreamResampling
 from torchrom.bases.tiled import TiledBasis
-from torchrom.errors import InputError
+from torchrom.errors import AccuracyWarning, InputError
 from torchrom.grid import Grid
 from torchrom.integrators.base import Integrator, Step
 from torchrom.integrators.explicit import RK4
@@ -48,10 +49,22 @@ def galerkin(
         fast: False evaluates a built-in nonlinear term on the fine grid, as is done for a user's own.
         quadrature: For `Kolmogorov`, the points per tile and axis of the fast term. By default, by the modes.
     """
+    if not (isinstance(problem, Problem) and isinstance(basis, Basis)):
+        raise InputError(
+            f"Expected a problem and a basis, but got {type(problem).__name__} and {type(basis).__name__}."
+        )
     if basis.grid.shape != problem.grid.shape:
         raise InputError(
             f"The basis has {basis.grid.size} points {basis.grid.shape}, but the problem has "
             f"{problem.grid.size} points {problem.grid.shape}. Learn it on this grid, or use basis.on(grid)."
+        )
+    if not all(
+        math.isclose(a, b, rel_tol=1e-6)
+        for a, b in zip(basis.grid.spacing, problem.grid.spacing, strict=True)
+    ):
+        raise InputError(
+            f"The basis has spacing {basis.grid.spacing}, but the problem has {problem.grid.spacing}. "
+            "Give the snapshots the problem's grid."
         )
     basis = trial_basis(problem, basis)
     if basis.channels != problem.channels:
@@ -61,10 +74,16 @@ def galerkin(
     forcing = None if problem.forcing is None else basis._analyze(problem.forcing[None])[0]
     term = None
     if problem.nonlinear is not None:
-        possible = fast and (isinstance(operator, BlockCirculant) or not isinstance(basis, CurlBasis))
-        term = (_fast_term(problem.nonlinear, basis, quadrature) if possible else None) or DecodedTerm(
-            problem.nonlinear
-        )
+        if fast and isinstance(basis, CurlBasis) and not isinstance(operator, BlockCirculant):
+            fast = False
+            warnings.warn(
+                "These tiles are unequal or bounded, so convection is slowly evaluated on the fine grid. "
+                f"Take periodic subdomains (I) that divide {list(basis.grid.shape)}.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        term = _fast_term(problem.nonlinear, basis, quadrature) if fast else None
+        term = term or DecodedTerm(problem.nonlinear)
     return ReducedModel(basis, operator, forcing, term, integrator or RK4(), dt)
 
 
@@ -114,9 +133,9 @@ def trial_basis(problem: Problem, basis: Basis) -> Basis:
 def _(problem: Kolmogorov, basis: Basis) -> Basis:
     if isinstance(basis, CurlBasis):
         return basis
-    if basis.channels != 1 or basis.mask is not None:
+    if basis.channels != 1 or basis.mask is not None or basis.scale is not None:
         raise InputError(
-            "A flow model needs modes of the stream function, without a mask, to be divergence-free. "
+            "A flow model needs modes of the stream function, without mask or scale, to be divergence-free. "
             "Learn them from snapshots.map(problem.stream_function)."
         )
     if isinstance(basis, TiledBasis):

@@ -15,7 +15,6 @@ from torchrom.integrators.base import Integrator, Progress, Step, Times
 from torchrom.integrators.system import Dynamics, System
 from torchrom.linalg.caching import Map
 from torchrom.linalg.frames import Frame
-from torchrom.linalg.generators import DenseGenerator
 from torchrom.linalg.gram import Gram
 from torchrom.linalg.operators import DENSE_LIMIT, Operator
 from torchrom.linalg.sparse import SparseMatrix
@@ -62,9 +61,13 @@ class ReducedModel(System):
         return self._term is None and (self.closure is None or getattr(self.closure, "linear", False) is True)
 
     @property
+    def _has_linear_closure(self) -> bool:
+        return self.closure is not None and self.is_linear
+
+    @property
     def _folds_closure(self) -> bool:
-        """Whether the closure is linear too, and can become part of the model's dense matrix."""
-        return self.closure is not None and self.is_linear and self.basis.size <= DENSE_LIMIT
+        """Whether the closure becomes part of the model's dense matrix."""
+        return self._has_linear_closure and self.basis.size <= DENSE_LIMIT
 
     @property
     def _has_waves(self) -> bool:
@@ -74,14 +77,15 @@ class ReducedModel(System):
     def _orbits(self) -> Tensor | None:
         return None if self._folds_closure else super()._orbits
 
+    def _dense_form(self, *, by_lines: bool = True) -> tuple[Frame, Tensor]:
+        frame, matrices = super()._dense_form(by_lines=by_lines)
+        if self._folds_closure and (closure := self._nonlinear_in(frame)):
+            matrices = matrices + closure(torch.eye(self.basis.size).to(matrices)[None]).mT
+        return frame, matrices
+
     def _build_dynamics(self, dense: bool) -> Dynamics:
         dynamics = super()._build_dynamics(dense)
-        if not (
-            self._folds_closure and dynamics.nonlinear and isinstance(dynamics.generator, DenseGenerator)
-        ):
-            return dynamics
-        matrices = dynamics.generator.matrices + dynamics.nonlinear(dynamics.generator.identity).mT
-        return replace(dynamics, generator=DenseGenerator(matrices, self.spectral_radius), nonlinear=None)
+        return replace(dynamics, nonlinear=None) if dense and self._folds_closure else dynamics
 
     @property
     def mass(self) -> Tensor:
@@ -100,7 +104,7 @@ class ReducedModel(System):
         return self.basis._volume
 
     def _sources(self) -> Iterator[Tensor]:
-        if self.closure is not None and self._folds_closure:
+        if self.closure is not None and self._has_linear_closure:
             yield from chain(self.closure.parameters(), self.closure.buffers())
         yield from self.buffers(recurse=False)
         for part in (self.basis, self._linear, self._term):
@@ -131,8 +135,9 @@ class ReducedModel(System):
 
         The closure maps `(batch, *tiles, mode)` to the same shape. It works on the orthonormal coefficients
         S^½ a, which are well scaled and whose squares sum to the energy; for G-POD and L-POD they are a.
-        If it has a method `attach(model)`, that is called first. If it sets `linear = True`, a small linear
-        model merges it into its own matrix, which makes long rollouts and their gradients far cheaper.
+        If it has a method `attach(model)`, that is called first, and may return a closure to use in its
+        place. If it sets `linear = True`, a small linear model merges it into its own matrix, which makes
+        long rollouts and their gradients far cheaper.
         """
         if closure is not None:
             if isinstance(self.basis, Resampling):
@@ -141,7 +146,7 @@ class ReducedModel(System):
                 )
             self.orthonormal(self._like.new_zeros(self.state_shape))  # Fails now if it would fail later.
             if callable(attach := getattr(closure.to(self._like), "attach", None)):
-                attach(self)
+                closure = attach(self) or closure
         return ReducedModel(
             self.basis, self._linear, self.forcing, self._term, self.integrator, self.dt, closure
         )

@@ -1,11 +1,12 @@
 """A semi-discrete equation on a grid: the full-order model."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from itertools import chain
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchrom._checks import require_memory, whole_number
 from torchrom.data.snapshots import Snapshots
@@ -55,6 +56,7 @@ class Problem(System):
         for name, value in (("forcing", forcing), ("initial_condition", initial_condition)):
             field = None if value is None else as_field(name.replace("_", " "), value, grid, channels)
             self.register_buffer(name, field)
+        self.to(next(self.parameters(), self._like).device, torch.float64)  # A user's modules come along.
 
     @property
     def is_linear(self) -> bool:
@@ -63,6 +65,9 @@ class Problem(System):
     @property
     def _volume(self) -> float:
         return self.grid.cell_volume
+
+    def _stamp(self, key: Hashable) -> Hashable:
+        return super()._stamp(key), id(self.nonlinear), tuple(p._version for p in self._linear.parameters())
 
     def _nonlinear_in(self, frame: Frame) -> Map | None:
         return None if self.nonlinear is None else on_states(self.nonlinear, self.state_shape, frame)
@@ -156,7 +161,9 @@ def _as_operator(operator: Any, shape: tuple[int, ...]) -> Operator:
 
 @torch.no_grad()
 def _check_linear(function: Map, shape: tuple[int, ...]) -> None:
-    first, second = seeded_noise((2, *shape), torch.empty(0, dtype=torch.float64))
+    own = chain(function.parameters(), function.buffers()) if isinstance(function, nn.Module) else ()
+    like = next((t for t in own if t.is_floating_point()), torch.empty(0, dtype=torch.float64))
+    first, second = seeded_noise((2, *shape), like)
     a, b, mixed = checked_call(function, torch.stack([first, second, first - 2 * second]))
     if not (mixed - (a - 2 * b)).norm() <= 1e-5 * (a.norm() + b.norm()):
         raise InputError(

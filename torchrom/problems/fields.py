@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrom._checks import as_tensor
 from torchrom.errors import InputError
 from torchrom.grid import Grid
 
@@ -42,7 +43,7 @@ def evaluate(value: FieldLike, points: Sequence[Tensor]) -> Tensor:
         torch.is_tensor(value) and value.is_complex()
     ):
         raise InputError("Fields must be real. Stack the real and imaginary parts as two channels.")
-    return torch.as_tensor(value, dtype=torch.float64, device="cpu")
+    return as_tensor("A field", value, torch.float64).cpu()
 
 
 def as_field(name: str, value: FieldLike, grid: Grid, channels: int) -> Tensor:

@@ -1,5 +1,7 @@
 """Incompressible flow in a periodic box, by the staggered scheme of Harlow and Welch."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -105,16 +107,20 @@ class Kolmogorov(Problem):
             initial_condition=_random_eddies(grid, whole_number("seed", seed, 0)),
             channels=2,
         )
-        self.viscosity, self.wavenumber, self.amplitude = viscosity, wavenumber, amplitude
-        self.drag, self.seed = drag, seed
+        self._settings: dict[str, Any] = {
+            "viscosity": viscosity,
+            "wavenumber": wavenumber,
+            "amplitude": amplitude,
+            "drag": drag,
+            "seed": seed,
+        }
 
     def on(self, grid: Grid) -> "Kolmogorov":
-        forcing = {"wavenumber": self.wavenumber, "amplitude": self.amplitude, "drag": self.drag}
-        return Kolmogorov(grid, self.viscosity, **forcing, seed=self.seed)
+        return Kolmogorov(grid, **self._settings)
 
     def varied_initial_condition(self, seed: int) -> Tensor:
         """Other random eddies."""
-        return _random_eddies(self.grid, self.seed + 1 + seed).to(self._like)
+        return _random_eddies(self.grid, self._settings["seed"] + 1 + seed).to(self._like)
 
     def vorticity(self, velocity: Tensor) -> Tensor:
         """`(..., 1, x, y)`, at the upper corner of each cell."""

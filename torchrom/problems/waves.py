@@ -1,6 +1,6 @@
 """Burgers' and the Korteweg-de Vries equation, in energy-conserving form."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -65,10 +65,14 @@ class Burgers(Problem):
             second = _central(grid, speed=0, viscosity=viscosity, pinned=walls == "points")
         convection = SplitConvection(first, nonlinearity)
         super().__init__(grid, second, nonlinear=convection, initial_condition=initial_condition)
-        self.viscosity, self.nonlinearity, self.walls = viscosity, nonlinearity, walls
+        self._settings: dict[str, Any] = {
+            "viscosity": viscosity,
+            "nonlinearity": nonlinearity,
+            "walls": walls,
+        }
 
     def on(self, grid: Grid) -> "Burgers":
-        return Burgers(grid, self.viscosity, nonlinearity=self.nonlinearity, walls=self.walls)
+        return Burgers(grid, **self._settings)
 
 
 class KdV(Problem):
@@ -88,10 +92,10 @@ class KdV(Problem):
         super().__init__(
             grid, _spectral(grid, 3, -1.0), nonlinear=convection, initial_condition=initial_condition
         )
-        self.nonlinearity = nonlinearity
+        self._nonlinearity = nonlinearity
 
     def on(self, grid: Grid) -> "KdV":
-        return KdV(grid, nonlinearity=self.nonlinearity)
+        return KdV(grid, nonlinearity=self._nonlinearity)
 
 
 def _check_line(name: str, grid: Grid) -> None:

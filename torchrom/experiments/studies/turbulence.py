@@ -162,13 +162,10 @@ def variants(section: Section) -> None:
 
     windows: dict[str, Any] = {"sin²": "sin2", "bump": "bump", "hat": lambda s: 1 - s.abs()}
     settings: list[tuple[int, int, str, int, int | None]] = [
-        (8, 50, window, 0, None) for window in windows
-    ] + [(8, 50, "sin²", p, None) for p in (-1, 1, 2)]
-    settings += [
-        (4, 200, "sin²", 0, None),
-        (16, 12, "sin²", 0, None),
-        (8, 50, "sin²", 0, 8),
-        (8, 50, "sin²", 0, 16),
+        *((8, 50, window, 0, None) for window in windows),
+        *((8, 50, "sin²", power, None) for power in (-1, 1, 2)),
+        *((parts, modes, "sin²", 0, None) for parts, modes in ((4, 200), (16, 12))),
+        *((8, 50, "sin²", 0, points) for points in (8, 16)),
     ]
     rows: list[dict[str, Any]] = []
     for parts, modes, window, power, points in settings:

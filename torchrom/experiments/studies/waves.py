@@ -10,13 +10,13 @@ from torchrom.plotting.style import label
 def waves(section: Section) -> None:
     """Beyond the paper: Burgers' equation and KdV."""
     rows, panels = [], []
-    for name, title, parts, dt in (("burgers", "Burgers", 32, 0.005), ("kdv", "KdV", 16, 0.01)):
+    for name, title, modes, dt in (("burgers", "Burgers", 10, 0.005), ("kdv", "KdV", 8, 0.01)):
         case = section.case(name)
         (train, _, test), truth, times = case.split, case.snapshots.load()[0], case.snapshots.times
         bases = {
             "gpod": learn(train, 40),
-            "lpod": learn(train, 8, parts),
-            "lopod": learn(train, 8, parts, "sin2"),
+            "lpod": learn(train, modes, 16),
+            "lopod": learn(train, modes, 16, "sin2"),
         }
         trajectories, curves = {"full": truth}, []
         for line, (method, basis) in enumerate(bases.items()):
@@ -29,6 +29,6 @@ def waves(section: Section) -> None:
         panels.append(
             Panel("t", "solution error", curves, title=title, windows=case.windows, limits=(1e-6, 3))
         )
-        section.space_time(name, f"{title}, with I = {parts} and q = 8.", trajectories, case)
+        section.space_time(name, f"{title}, with I = 16 and q = {modes}.", trajectories, case)
     section.chart("errors", "Error over time.", *panels, share_y=True)
     section.table("results", rows)

@@ -1,10 +1,11 @@
 """`task=simulate`: build a model, run it, and score it."""
 
+import math
 from functools import singledispatch
 
 import torch
 
-from torchrom.errors import InputError, InstabilityError
+from torchrom.errors import InstabilityError
 from torchrom.experiments import console, figures, flow
 from torchrom.experiments.cases import Case, open_case
 from torchrom.experiments.configs import build
@@ -23,13 +24,12 @@ def simulate(settings: Settings, record: Record) -> None:
 
 def prepare(settings: Settings, record: Record) -> tuple[Case, Built]:
     case = open_case(settings)
-    if case.snapshots.steps < 2:
-        raise InputError(
-            "A model is scored against at least two snapshots in time, and there is one. Check data.axes."
-        )
+    case.check_scoring()
     built = build(settings.config.rom).model(case)
     model = built.model
     record.add(dof=model.dof, nnz=model.nnz)
+    if built.basis is not None and model.dof >= math.prod(model.basis.field_shape):
+        console.say(f"With {model.dof} unknowns this model is no smaller than the full one. Lower I or q.")
     if "dt" not in settings.given and model.dt != "auto":
         try:
             model.integrator.check_step(model, model.dt)

@@ -1,6 +1,7 @@
 """`task=train`: fit a closure on the training window, select it on validation data, and score it."""
 
 import inspect
+import json
 import sys
 import warnings
 from pathlib import Path
@@ -8,7 +9,6 @@ from typing import Any
 
 import torch
 
-from torchrom._checks import whole_number
 from torchrom.data.snapshots import Snapshots
 from torchrom.errors import InputError
 from torchrom.experiments import console
@@ -67,6 +67,7 @@ def _checkpoint(resume: str | None) -> Path | None:
 
 def _fit(case: Case, model: ReducedModel, record: Record, resume: Path | None) -> None:
     from lightning import Trainer
+    from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
     from torchrom.closures.training import ClosureData, ClosureModule
     from torchrom.experiments.checkpoints import AtomicCheckpoints, KeepBest, stopping_early
@@ -84,37 +85,36 @@ def _fit(case: Case, model: ReducedModel, record: Record, resume: Path | None) -
         raise InputError(
             f"lightning.Trainer has no argument {unknown.pop()!r}. Check the keys under trainer."
         )
-    whole_number("trainer.max_epochs", arguments["max_epochs"])
     module = ClosureModule(
         model,
         loss=options.loss,
         learning_rate=options.learning_rate,
         checkpoint_every=options.checkpoint_every,
     )
-    further = case.further_training(whole_number("train.trajectories", options.trajectories, 0))
+    further = case.further_training(options.trajectories)
     data = ClosureData(
         case.equation,
         model,
-        _with_shifts(case, [case.split.train, *further], whole_number("train.shifts", options.shifts, 0)),
+        _with_shifts(case, [case.split.train, *further], options.shifts),
         case.split.validation,
         window=options.window,
         validation_window=options.validation_window,
         batch_size=options.batch_size,
         seed=case.config.seed,
     )
-    best = KeepBest(record.folder / "checkpoints")
+    best = KeepBest(record.folder / "checkpoints", _identity(case))
     try:
         trainer = Trainer(
             logger=record.loggers(),
-            callbacks=[*best.callbacks(), stopping_early(whole_number("train.patience", options.patience))],
+            callbacks=[*best.callbacks(), stopping_early(options.patience)],
             plugins=[AtomicCheckpoints()],
             default_root_dir=record.folder,
             **arguments,
         )
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, MisconfigurationException) as error:
         raise InputError(f"The settings under trainer are refused: {error}") from None
     if resume:
-        _check_fits(module, resume)
+        best.check(resume)
     start = console.clock()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Checkpoint directory .* is not empty|The dirpath has changed")
@@ -149,10 +149,14 @@ def _with_shifts(case: Case, parts: list[Snapshots], count: int) -> list[Snapsho
     return parts + [moved(part) for part in parts for _ in range(count)]
 
 
-def _check_fits(module: torch.nn.Module, checkpoint: Path) -> None:
-    stored = torch.load(checkpoint, map_location="cpu", weights_only=True)["state_dict"]
-    if {k: v.shape for k, v in stored.items()} != {k: v.shape for k, v in module.state_dict().items()}:
-        raise InputError(f"{checkpoint} is of another closure or q. Resume with the settings of that run.")
+def _identity(case: Case) -> str:
+    """The settings that give weights and validation errors their meaning."""
+    config = plain(case.config)
+    kept = {key: config[key] for key in ("rom", "I", "q", "integrator", "window", "closure", "dtype", "data")}
+    problem = {
+        key: value for key, value in config["problem"].items() if key not in ("training", "defaults_for")
+    }
+    return json.dumps([kept, problem, config["dt"], config["train"]["validation_window"]], sort_keys=True)
 
 
 @torch.no_grad()

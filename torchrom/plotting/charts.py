@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from torchrom.plotting import style
 
@@ -84,16 +84,11 @@ def _draw(ax: Axes, panel: Panel) -> None:
         )
     if "y" in panel.log and positive:
         ax.set_yscale("log")
-    if "x" in panel.log:
-        ax.set_xscale("log")
-        lower, upper = ax.get_xlim()
-        plain = LogFormatter(minor_thresholds=(2, 0.5)) if 0.5 < lower < upper < 1e4 else None
-        if plain or upper > 10 * lower:
-            ax.xaxis.set_minor_formatter(plain or NullFormatter())
-        if plain:
-            ax.xaxis.set_major_formatter(LogFormatter())
-    elif all((style.numbers(curve.x) % 1 == 0).all() for curve in panel.curves):
-        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    else:  # matplotlib's common factor would sit on the label of the first window.
+        ax.yaxis.set_major_formatter(lambda y, _: f"{y:.10g}".replace("-", "−"))
+    _mark_x(
+        ax, np.unique(np.concatenate([style.numbers(curve.x) for curve in panel.curves])), "x" in panel.log
+    )
     for shade, (name, (start, end)) in zip((0.16, 0.09, 0.03), panel.windows.items(), strict=False):
         ax.axvspan(start, end, color="black", alpha=shade, linewidth=0)
         ax.text(
@@ -112,3 +107,18 @@ def _draw(ax: Axes, panel: Panel) -> None:
     ax.set(xlabel=panel.xlabel, ylabel=panel.ylabel)
     ax.set_title(panel.title, fontsize=11, pad=16 if panel.windows else 6)
     ax.grid(alpha=0.25, linewidth=0.5)
+
+
+def _mark_x(ax: Axes, values: np.ndarray, logarithmic: bool) -> None:
+    if not logarithmic:
+        if (values % 1 == 0).all():
+            ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        return
+    ax.set_xscale("log")
+    lower, upper = ax.get_xlim()
+    if upper < 3 * lower:
+        ax.xaxis.set_major_locator(MaxNLocator(5))
+    else:
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if upper < 500 * lower else (1,)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(NullFormatter())

@@ -77,8 +77,9 @@ def fields(
         ratio, square = _proportions([upper - lower for lower, upper in grid.bounds])
         columns = len(named) if len(named) <= 3 or channels > 1 else math.ceil(len(named) / 2)
         rows, width = math.ceil(len(named) / columns), 2.7 if ratio > 0.5 else 4.0
-        size = width * columns + 1.3, (width * ratio + 0.45) * rows * len(labels) + 0.6
+        size = width * columns + 1.3, (width * ratio + 0.5) * rows * len(labels) + 0.3
         figure, axes = style.grid_of_axes(rows * len(labels), columns, *size)
+        figure.set_layout_engine("compressed")
         for c, (label, row) in enumerate(zip(labels, axes.reshape(len(labels), -1), strict=True)):
             planes = [_plane(u[c], mask) for u in named.values()]
             for ax, name, plane in zip(row, named, planes, strict=False):
@@ -120,6 +121,7 @@ def space_time(
                 ha=align,
                 va="center",
                 size=8,
+                bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1},
             )
     figure.colorbar(image, ax=axes, label="u", shrink=0.85)
     return figure

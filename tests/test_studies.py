@@ -1,0 +1,102 @@
+"""The studies and the benchmark, on cases small enough to run in seconds."""
+
+import csv
+import json
+import re
+import sys
+
+import pytest
+from helpers import SMALL
+
+from torchrom.experiments import benchmark, studies
+from torchrom.experiments.studies import report
+
+FLOW = (
+    "problem.shape=64",
+    "problem.viscosity=0.02",
+    "problem.time={warmup:1,end:20,dt:0.025,train:[0.2,6],validation:[14,17],test:[17,20]}",
+    "problem.forecast={starts:2,long_run:2}",
+)
+
+
+@pytest.fixture
+def reproduce(cli, tmp_path, monkeypatch):
+    save = report.plotting.save_figure
+    monkeypatch.setattr(
+        report.plotting, "save_figure", lambda f, path, dpi: path.suffix == ".png" and save(f, path, 40)
+    )
+
+    def run(*names, settings=()):
+        monkeypatch.setattr(
+            sys, "argv", ["reproduce", *names, "--out", "out", *(f"--set={s}" for s in settings)]
+        )
+        studies.main()
+        text = (tmp_path / "out" / "report.md").read_text(encoding="utf-8")
+        for link in re.findall(r"\]\((.+?)\)", text):
+            picture = tmp_path / "out" / link
+            assert picture.exists()
+            assert picture.suffix == ".gif" or list(picture.parent.glob(f"{picture.stem}*.csv"))
+        return text
+
+    return run
+
+
+def table(path):
+    with path.open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def test_the_1d_studies(reproduce, tmp_path):
+    reproduce("1d-bases", "1d-convergence")
+    assert reproduce("1d-models").count("\n## ") == 3
+    rows = table(tmp_path / "out" / "1d-models" / "results.csv")
+    assert [row["solution error"] == "unstable" for row in rows] == [
+        row["paper"] == "unstable" for row in rows
+    ]
+
+
+def test_the_2d_studies(reproduce, tmp_path):
+    text = reproduce(
+        "2d-bases", "2d-time-step", "2d-results", "2d-beyond", settings=[*SMALL, "problem.shape=48"]
+    )
+    assert "which is not the standard case" in text
+    rows = {row["model"]: row for row in table(tmp_path / "out" / "2d-results" / "results.csv")}
+    assert rows["L-POD"]["error, paper"] == "0.0353"
+    assert float(rows["L-POD"]["error, ours"]) < float(rows["Coarse model"]["error, ours"])
+
+
+def test_the_nonlinear_studies(reproduce, tmp_path):
+    reproduce(
+        "waves",
+        settings=["problem.shape=256", "problem.time={end:3,train:[0,1],validation:[1,2],test:[2,3]}"],
+    )
+    errors = [float(row["test solution error"]) for row in table(tmp_path / "out" / "waves" / "results.csv")]
+    assert errors[2] < errors[0] / 10
+    reproduce("ns-projection", "ns-model", "ns-speed", settings=FLOW)
+    rows = {row["model"]: row for row in table(tmp_path / "out" / "ns-model" / "results.csv")}
+    assert float(rows["LO-POD"]["error at t = 2"]) < float(rows["Coarse model"]["error at t = 2"])
+
+
+def test_an_unknown_study_lists_the_known_ones(reproduce, capsys):
+    with pytest.raises(SystemExit):
+        reproduce("3d")
+    assert "Choose from 1d-bases" in capsys.readouterr().err
+
+
+def test_the_benchmark_compares_equal_work(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(benchmark.timing, "_REST", 0)
+    monkeypatch.setattr(benchmark.against_peers, "_BATCH", 4)
+    monkeypatch.setattr(
+        sys, "argv", ["benchmark", "peers", "--points", "64", "--repeats", "1", "--out", "b.json"]
+    )
+    benchmark.main()
+    rows = json.loads((tmp_path / "b.json").read_text(encoding="utf-8"))["peers"]["Against the peers"]
+    assert {row["by"] for row in rows} == {"torchrom", "SciPy", "pyMOR", "torch.linalg.svd"}
+    assert max(row["difference"] for row in rows if "modes" not in row["work"]) < 1e-8
+
+    wrong = benchmark.against_peers.peers.scipy_rk4
+    monkeypatch.setattr(
+        benchmark.against_peers.peers, "scipy_rk4", lambda *arguments: 1.001 * wrong(*arguments)
+    )
+    with pytest.raises(SystemExit):
+        benchmark.main()

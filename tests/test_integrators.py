@@ -270,3 +270,11 @@ def test_float32_keeps_weak_damping():
 def test_too_many_steps_are_refused():
     with pytest.raises(InputError, match="Raise dt"):
         sheared().solve([1.0], dt=1e-20)
+
+
+def test_a_batch_in_pieces_gives_each_trajectory(monkeypatch):
+    monkeypatch.setattr("torchrom.integrators.base._VALUES_PER_PIECE", 200)
+    model, state = linear_system("lopod", "cos(x)")
+    states = noise(7, *state.shape)
+    expected = torch.stack([model.rollout(one, steps(4, 0.1)) for one in states])
+    assert distance(model.rollout(states, steps(4, 0.1)), expected) < 1e-12

@@ -6,7 +6,9 @@ from helpers import distance, noise
 from hypothesis import given
 from hypothesis import strategies as st
 
+from torchrom import AdvectionDiffusion, Grid
 from torchrom.linalg.blocks import BlockCirculant, BlockSparse, lattice_points, shifted_tiles
+from torchrom.linalg.diagonals import diagonal_kernel
 from torchrom.linalg.dissection import Dissection
 from torchrom.linalg.gram import Diagonalized
 from torchrom.linalg.krylov import outer_eigenvalues
@@ -54,3 +56,19 @@ def test_arnoldi_finds_the_rim_of_a_spectrum():
     matrix = noise(400, 400) - noise(400, 400).T - 0.01 * torch.diag(torch.arange(400.0))
     estimate = outer_eigenvalues(lambda x: x @ matrix.T, noise(1, 400, seed=1), 100).abs().max()
     assert estimate == pytest.approx(torch.linalg.eigvals(matrix).abs().max().item(), rel=1e-3)
+
+
+@pytest.mark.parametrize("periodic", [True, False])
+def test_a_stencil_by_diagonals_gives_the_plain_product_and_gradients(periodic):
+
+    matrix = AdvectionDiffusion(Grid((40, 36), (0, math.pi), (True, periodic)), ["sin(y)", 0], 0.1)._linear
+    x, values = noise(3, matrix.size).requires_grad_(), matrix.values.requires_grad_()
+    kernel = diagonal_kernel(matrix.rows(), matrix.columns.long(), values, matrix.size)
+    results = kernel(2 * x, x, 0.3), 2 * x + 0.3 * x @ matrix.dense(LIKE).T
+    assert torch.allclose(*results)
+    gradients = (torch.autograd.grad(result.square().sum(), (x, values)) for result in results)
+    assert all(torch.allclose(*pair) for pair in zip(*gradients, strict=True))
+    assert (
+        diagonal_kernel(*(noise(50, 50) > 1).nonzero().T, torch.ones(2500)[: (noise(50, 50) > 1).sum()], 50)
+        is None
+    )

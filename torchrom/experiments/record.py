@@ -20,17 +20,29 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 #: Every run declares all of these to TensorBoard, which takes its columns from whichever run it reads first.
-HYPERPARAMETERS = ("method", "I", "q", "dt", "integrator", "window", "problem", "closure", "seed", "status")
+#: It starts by showing five metrics, and the five hyperparameters that come first in the alphabet.
+HYPERPARAMETERS = (
+    "method",
+    "I",
+    "q",
+    "dt",
+    "integrator",
+    "window",
+    "test_case",
+    "trained_closure",
+    "seed",
+    "status",
+)
 COLUMNS = (
     "solution_error",
-    "solution_error_test",
     "gradient_error",
     "projection_error_validation",
+    "dof",
+    "seconds_online",
+    "solution_error_test",
     "projection_error_test",
     "energy_drift",
-    "dof",
     "nnz",
-    "seconds_online",
     "seconds_offline",
     "velocity_error_t2",
     "solution_error_without_closure",
@@ -105,6 +117,7 @@ class Record:
         values: dict[str, Any] = (
             names | self._chosen() | {"method": names["rom"], "seed": config.seed, "status": status}
         )
+        values["test_case"], values["trained_closure"] = names["problem"], names["closure"]
         if isinstance(values.get("I"), list):
             values["I"] = "x".join(map(str, values["I"]))
         values["window"] = values["window"] if config.rom.get("overlap") else "none"
@@ -136,7 +149,9 @@ class Record:
         )
         writer = board.experiment._get_file_writer()
         writer.add_summary(columns)
-        writer.add_summary(hp.hparams_pb(hyperparameters, trial_id=self.folder.name))
+        # TensorBoard averages runs with one trial id, as equally named points of two sweeps would have.
+        trial = f"{self.folder.name} in {self.folder.resolve().parent}"
+        writer.add_summary(hp.hparams_pb(hyperparameters, trial_id=trial))
         sheet.log_hyperparams(hyperparameters)
         for logger in (board, sheet):
             for step, row in [*self._series, (0, final)]:
@@ -152,7 +167,7 @@ class Record:
     def summarize(self, result: Mapping[str, Any]) -> None:
         names = self.settings.names
         shown = {key: value for key, value in self._hyperparameters("ok").items() if value != "none"}
-        keys = [key for key in ("I", "q", "dt", "integrator", "window", "closure") if key in shown]
+        keys = [key for key in ("I", "q", "dt", "integrator", "window", "trained_closure") if key in shown]
         console.say(
             f"\n{names['problem']}, {names['rom']}: "
             + ", ".join(f"{k}={console.number(shown[k])}" for k in keys)

@@ -1,28 +1,34 @@
-"""The rollout that all integrators share: steps, output times, and the watch for blow-ups."""
+"""What all integrators share: the choice and check of the step, and the choice of the path of a rollout."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable
 from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor, nn
 
-from torchrom._checks import as_tensor, positive_number, require_memory
+from torchrom._checks import positive_number, require_memory
 from torchrom.errors import InputError, InstabilityError
+from torchrom.integrators.marching import (
+    Progress,
+    Times,
+    blow_up,
+    blow_up_ceiling,
+    checked_times,
+    march,
+    peak,
+    schedule,
+)
 from torchrom.integrators.propagator import Propagator
 from torchrom.integrators.system import Dynamics, System
 from torchrom.linalg.caching import Map
 from torchrom.linalg.generators import DenseGenerator
 
-Times = Tensor | Sequence[float]
 Step = float | Literal["auto"]
-Progress = Callable[[float], None]
 
-_BLOW_UP = 1e8
 _MOST_STEPS = 1e9
 _MOST_RETRIES = 3
-_STEPS_BETWEEN_CHECKS = 16
+_VALUES_PER_PIECE = 2**20
 
 
 class Integrator(nn.Module):
@@ -98,33 +104,46 @@ class Integrator(nn.Module):
         if not len(flat):
             return flat.new_zeros(*batch, len(moments), *system.state_shape)
 
-        steps, rests = _schedule(moments, dt)
+        steps, rests = schedule(moments, dt)
         stops = sorted(set(steps))
         dynamics = system._dynamics(self._goes_dense(system, dt, stops[-1], len(flat)))
-        start = dynamics.frame.enter(flat)
-        # Forcing alone raises the state by about its rate times the duration.
-        with torch.no_grad():
-            drive = 0 if dynamics.homogeneous else moments[-1].item() * _peak(dynamics.remainder(0 * start))
-        ceiling = _BLOW_UP * (_peak(start) + drive)
+        propagator, height = None, len(flat)
         if _has_propagator(dynamics):
-            states = self._propagator(system, dynamics, dt)(start, stops)
+            propagator = self._propagator(system, dynamics, dt)
+            propagator.prepare(stops, len(flat))
+            # A large batch goes in pieces, whose intermediate results stay in the processor's cache.
+            height = max(1, _VALUES_PER_PIECE // (len(stops) * flat.shape[1])) if not rests else len(flat)
         else:
             step = system._cached("step", lambda: self.stepper(dynamics, dt), (self._key(dt), id(dynamics)))
-            states = _march(step, start, stops, dt, ceiling, progress)
-        if stops != steps:
+        result = flat.new_empty(len(flat), len(moments), flat.shape[1])
+        for first in range(0, len(flat), height):
+            start = dynamics.frame.enter(flat[first : first + height])
+            ceiling = blow_up_ceiling(dynamics, start, moments[-1].item())
+            whole = (
+                propagator(start, stops) if propagator else march(step, start, stops, dt, ceiling, progress)
+            )
+            states = self._at_times(dynamics, whole, steps, rests)
+            if not peak(states) <= ceiling:
+                late = next(i for i in range(len(moments)) if not peak(states[..., i, :, :]) <= ceiling)
+                raise blow_up(moments[late].item(), dt)
+            left = dynamics.frame.leave(states.flatten(-3, -2))
+            result[first : first + height] = left.unflatten(0, (len(moments), -1)).transpose(0, 1)
+        if progress:
+            progress(1.0)
+        return result.view(*batch, len(moments), *system.state_shape)
+
+    def _at_times(
+        self, dynamics: Dynamics, states: Tensor, steps: list[int], rests: dict[float, list[int]]
+    ) -> Tensor:
+        """From the states after each distinct number of whole steps, those at the output times."""
+        if len(stops := sorted(set(steps))) < len(steps):
             position = {stop: i for i, stop in enumerate(stops)}
             states = states[..., [position[n] for n in steps], :, :]
         for rest, outputs in rests.items():
             step = self.stepper(dynamics.for_one_step(), rest)
             moved = step(states[..., outputs, :, :].flatten(-3, -2)).unflatten(-2, (len(outputs), -1))
-            states = states.index_copy(-3, torch.tensor(outputs, device=flat.device), moved)
-        if not _peak(states) <= ceiling:
-            first = next(i for i in range(len(moments)) if not _peak(states[..., i, :, :]) <= ceiling)
-            raise _blow_up(moments[first].item(), dt)
-        if progress:
-            progress(1.0)
-        result = dynamics.frame.leave(states.flatten(-3, -2)).unflatten(0, (len(moments), -1))
-        return result.transpose(0, 1).reshape(*batch, len(moments), *system.state_shape)
+            states = states.index_copy(-3, torch.tensor(outputs, device=states.device), moved)
+        return states
 
     def _with_automatic_step(
         self, system: System, state: Tensor, times: Tensor, progress: Progress | None
@@ -173,7 +192,7 @@ class Integrator(nn.Module):
         """Do all the set-up that makes further rollouts to `times` faster."""
         self.check_step(system, dt)
         if system.is_linear and _has_propagator(system._dynamics(dense=True)):
-            stops = sorted(set(_schedule(checked_times(times), dt)[0]))
+            stops = sorted(set(schedule(checked_times(times), dt)[0]))
             self._propagator(system, system._dynamics(dense=True), dt).prepare(stops, rollouts=1e4)
         else:
             self(system, system._like.new_zeros(system.state_shape), [dt], dt)
@@ -181,58 +200,3 @@ class Integrator(nn.Module):
 
 def _has_propagator(dynamics: Dynamics) -> bool:
     return dynamics.nonlinear is None and isinstance(dynamics.generator, DenseGenerator)
-
-
-def checked_times(times: Times) -> Tensor:
-    moments = as_tensor("times", times, torch.float64).detach().cpu()
-    if moments.ndim != 1 or not len(moments):
-        raise InputError(f"times must be a list of one or more times, but got shape {tuple(moments.shape)}.")
-    if not moments.isfinite().all() or moments[0] < 0 or (moments.diff() <= 0).any():
-        raise InputError("times count from the initial state, so they must be finite, increasing and ≥ 0.")
-    return moments
-
-
-def _schedule(moments: Tensor, dt: float) -> tuple[list[int], dict[float, list[int]]]:
-    """The whole steps before each time, and which times each length of side step serves."""
-    ratios = moments / dt
-    # Times that came through float32 miss their step by up to 1e-7 of their size.
-    single = bool((moments.float().double() == moments).all())
-    hit = (ratios - ratios.round()).abs() <= (2e-7 if single else 1e-11) * ratios
-    steps = torch.where(hit, ratios.round(), ratios.floor())
-    rests = defaultdict(list)
-    for index in (~hit).nonzero()[:, 0].tolist():
-        rests[round((ratios[index] - steps[index]).item(), 11) * dt].append(index)
-    return steps.long().tolist(), rests
-
-
-def _peak(state: Tensor) -> float:
-    state = state.detach()
-    lowest, highest = torch.aminmax(torch.view_as_real(state) if state.is_complex() else state)
-    return torch.maximum(-lowest, highest).item()
-
-
-def _blow_up(time: float, dt: float) -> InstabilityError:
-    return InstabilityError(
-        f"The solution blew up by t = {time:.6g}, with dt={dt:g}. Take a smaller dt or an implicit "
-        "integrator; if that does not help, the equation itself gains energy."
-    )
-
-
-def _march(
-    step: Map, state: Tensor, stops: list[int], dt: float, ceiling: float, progress: Progress | None
-) -> Tensor:
-    states, done = [], 0
-    for stop in stops:
-        while done < stop:
-            try:
-                state = step(state)
-            except InstabilityError as error:
-                raise InstabilityError(f"At t = {done * dt:.6g}: {error}") from None
-            done += 1
-            if done % _STEPS_BETWEEN_CHECKS == 0:
-                if not _peak(state) <= ceiling:
-                    raise _blow_up(done * dt, dt)
-                if progress:
-                    progress(done / stops[-1])
-        states.append(state)
-    return torch.stack(states, -3)

@@ -65,9 +65,11 @@ class Propagator:
             self._extend(steps, batch, rollouts)
 
     def __call__(self, state: Tensor, steps: list[int]) -> Tensor:
-        """The states `(block, step, batch, m)` after each of the increasing numbers of steps."""
+        """The states `(block, step, batch, m)` after each of the increasing numbers of steps.
+
+        `prepare` must have been called with these steps.
+        """
         blocks, batch = state.shape[:2]
-        self.prepare(steps, batch)
         counts, top = [n // self._stride for n in steps], len(self._powers) - 1
         state = pad(state, (0, 1), value=1.0) if self._affine else state
         known = sorted({n >> top for n in counts})

@@ -134,8 +134,12 @@ class System(CachingModule):
     @property
     def _can_be_dense(self) -> bool:
         # A function may have parameters of its own, which a matrix made from it would freeze.
-        stored = not isinstance(self._linear, FunctionOperator)
-        return self._has_waves or (stored and self._linear.size <= DENSE_LIMIT and self._gram.has_frame)
+        if self._has_waves or isinstance(self._linear, FunctionOperator) or not self._gram.has_frame:
+            return self._has_waves
+        size = self._linear.size
+        if DENSE_LIMIT < size <= 4 * DENSE_LIMIT and (orbits := self._orbits) is not None:
+            return size**2 / len(orbits) <= DENSE_LIMIT**2  # No more memory than one block at the limit.
+        return size <= DENSE_LIMIT
 
     @property
     def _has_linear_closure(self) -> bool:

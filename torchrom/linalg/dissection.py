@@ -8,6 +8,8 @@ Rows are pivoted within a front only. That suffices where the symmetric part is 
 is for a Gram matrix and for the implicit step of a model that does not gain energy.
 """
 
+import math
+from collections import defaultdict
 from dataclasses import dataclass, field
 
 import torch
@@ -18,6 +20,7 @@ from torchrom.errors import InstabilityError
 from torchrom.linalg.blocks import BlockSparse, lattice_points
 
 _LEAF_TILES = 4
+_SMALL_BATCH = 2**16
 
 
 @dataclass
@@ -31,7 +34,7 @@ class _Front:
 
 @dataclass
 class _Level:
-    """Fronts of one height, padded to one size. Padding points at a spare tile that stays zero."""
+    """Independent fronts, padded to one size. Padding points at a spare tile that stays zero."""
 
     own: Tensor
     border: Tensor
@@ -57,8 +60,18 @@ class Dissection:
         for height in range(top.height + 1):
             fronts = [front for front in self._fronts if front.height == height]
             factors = [self._eliminate(front, matrix) for front in fronts]
-            if any(front.own for front in fronts):
-                self._levels.append(self._stack(fronts, factors))
+            # Fronts of about one size share a batch. Padding the others would cost more than a further call.
+            alike = defaultdict(list)
+            for front, factor in zip(fronts, factors, strict=True):
+                if front.own:
+                    entries = len(front.own) * (len(front.own) + len(front.border)) * self.width**2
+                    alike[
+                        round(2 * math.log2(entries)) if entries * len(fronts) > _SMALL_BATCH else 0
+                    ].append((front, factor))
+            for group in alike.values():
+                self._levels.append(
+                    self._stack([front for front, _ in group], [factor for _, factor in group])
+                )
 
     def _dissect(self, tiles: list[int]) -> _Front:
         own, children = tiles, []

@@ -9,7 +9,10 @@ from torch import Tensor
 
 from torchrom.errors import InstabilityError
 from torchrom.linalg.caching import Map
+from torchrom.linalg.diagonals import diagonal_kernel
 from torchrom.linalg.operators import Kernel, Operator
+
+_BY_DIAGONALS_FROM = 2**15
 
 
 def csr_tensor(offsets: Tensor, columns: Tensor, values: Tensor, width: int) -> Tensor:
@@ -70,6 +73,9 @@ class SparseMatrix(Operator):
         return _Product.apply(x, self.values, self)
 
     def kernel(self) -> Kernel:
+        large = self.size >= _BY_DIAGONALS_FROM and self.values.is_cpu
+        if large and (banded := diagonal_kernel(self.rows(), self.columns.long(), self.values, self.size)):
+            return banded
         matrix, general = self.to_sparse(), super().kernel()
         constant = not self.values.requires_grad
 

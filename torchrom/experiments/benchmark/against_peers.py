@@ -137,6 +137,7 @@ def _stages(
     slow = race(
         {
             "full": full,
+            "further": lambda: ready.rollout(start, times),
             "offline": offline,
             "prepare": lambda: copy.copy(model).prepare(times),
             "decode": lambda: basis.decode(states),
@@ -145,8 +146,9 @@ def _stages(
             "many prepared": lambda: ready.rollout(starts, times),
         },
         repeats,
+        warm=("further",),
     )
-    further = race({"further": lambda: ready.rollout(start, times)}, repeats, calls=5)["further"]
+    further = slow["further"]
     snapshots = slow["full"] * (case.split.train.times[-1] / times[-1]).item()
     investment, saving = (
         snapshots + slow["offline"] + slow["prepare"],

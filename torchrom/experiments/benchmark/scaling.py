@@ -72,7 +72,7 @@ def growth(points: int, repeats: int) -> Tables:
                 seconds = race(
                     {"small": small[key], "large": large[key]},
                     min(repeats, 3) if slow else repeats,
-                    1 if slow else 10,
+                    () if slow else ("small", "large"),
                 )
                 rows.append(
                     {

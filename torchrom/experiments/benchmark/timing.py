@@ -4,7 +4,7 @@ import ctypes
 import statistics
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -19,16 +19,16 @@ Tables = dict[str, list[dict[str, Any]]]
 _REST = 0.15
 
 
-def race(contenders: Mapping[str, Work], repeats: int, calls: int = 1) -> dict[str, float]:
-    """The median seconds per call. With several `calls` in a row, one more warms the processor's cache."""
+def race(contenders: Mapping[str, Work], repeats: int, warm: Collection[str] = ()) -> dict[str, float]:
+    """The median seconds per call. Those named in `warm` run once untimed and then five times in a row."""
     timings: dict[str, list[float]] = {name: [] for name in contenders}
     with console.progress("Timing") as report:
         for done in range(repeats):
             for name, work in contenders.items():
                 time.sleep(_REST)
-                if calls > 1:
+                if name in warm:
                     work()
-                for _ in range(calls):
+                for _ in range(5 if name in warm else 1):
                     start = console.clock()
                     work()
                     timings[name].append(console.clock() - start)

@@ -18,6 +18,8 @@ settings.load_profile("seeded")
 if "PYTEST_XDIST_WORKER" in os.environ:  # Workers that each spin two threads slow one another down.
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
+if sys.platform == "linux":
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
 
 
 @pytest.fixture(scope="session")

@@ -11,6 +11,7 @@ from tensorboard.plugins.hparams import metadata
 import torchrom
 from torchrom.experiments import record
 from torchrom.experiments.cases import open_case
+from torchrom.experiments.cli import main
 from torchrom.experiments.configs import CONFIG_DIR, build, composed
 from torchrom.experiments.settings import Settings
 
@@ -279,3 +280,14 @@ def test_a_batch_systems_rank_does_not_silence_a_single_run(cli, monkeypatch):
     outcome = cli(*SMALL, "I=4")
     assert outcome.metrics["status"] == "ok"
     assert events(outcome.folder).Scalars("solution_error")
+
+
+def test_a_failed_run_keeps_the_earlier_model_of_its_folder(cli, monkeypatch):
+    folder = cli(*SMALL, "I=4").folder
+    model = (folder / "model.safetensors").read_bytes()
+    for _ in range(2):
+        monkeypatch.setattr("sys.argv", ["torchrom", "q=0", f"hydra.run.dir={folder}"])
+        with pytest.raises(SystemExit):
+            main()
+    assert not (folder / "model.safetensors").exists()
+    assert (folder / "previous_model.safetensors").read_bytes() == model

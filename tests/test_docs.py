@@ -24,6 +24,7 @@ def examples(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_the_examples_run(page, cli, tmp_path, monkeypatch):
     from torchrom.experiments.cli import main
+    from torchrom.experiments.processes import quiet_lightning
 
     monkeypatch.syspath_prepend(tmp_path)
     namespace = {}
@@ -32,7 +33,8 @@ def test_the_examples_run(page, cli, tmp_path, monkeypatch):
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(code)
         elif language == "python":
-            exec(compile(code, str(page), "exec"), namespace)
+            with quiet_lightning():
+                exec(compile(code, str(page), "exec"), namespace)
         else:
             for line in code.replace("\\\n", " ").splitlines():
                 command = shlex.split(line.replace("python scripts/run.py", "torchrom"), comments=True)

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torchrom import __version__
 from torchrom._tensor_files import raw_bytes, read_tensors, write_tensors
-from torchrom.errors import InputError
+from torchrom.errors import InputError, InstabilityError
 from torchrom.experiments import console
 from torchrom.integrators.base import Integrator, Step
 from torchrom.problems.base import Problem
@@ -128,7 +128,11 @@ class Solution:
                 if report:
                     report((origin + fraction * elapsed[-1].item()) / end)
 
-            return {"fields": self.integrator(self.problem, state, elapsed, self.dt, advance)}
+            try:
+                return {"fields": self.integrator(self.problem, state, elapsed, self.dt, advance)}
+            except InstabilityError as error:
+                since = f" (t counts from {origin:g} after the initial condition.)" if origin else ""
+                raise InstabilityError(f"{error}{since}") from None
 
         tensors, seconds, found = cached(self.folder / f"{number:05}.safetensors", compute)
         self.reused &= found

@@ -35,7 +35,7 @@ def run(config: DictConfig) -> dict[str, Any]:
     settings = Settings(config, dict(state.runtime.choices), state.overrides.task)
     record, main_process = Record(folder, settings), is_main(settings)
     if main_process:
-        record.clear()
+        record.set_aside()
     try:
         with console.warnings_as_notes(), _silent(not main_process):
             settings.check()

@@ -6,6 +6,7 @@ import json
 import math
 import shutil
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -48,6 +49,7 @@ COLUMNS = (
     "solution_error_without_closure",
 )
 MODEL_FILE = "model.safetensors"
+_RESULTS = ("metrics.json", "config.yaml", MODEL_FILE)
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
@@ -70,10 +72,12 @@ class Record:
         self._figures: list[Path] = []
         self._loggers: list[Any] = []
 
-    def clear(self) -> None:
-        """Remove the results of an earlier run in this folder, which a failure must not leave standing."""
-        for path in (self.folder / "metrics.json", self.folder / MODEL_FILE):
-            path.unlink(missing_ok=True)
+    def set_aside(self) -> None:
+        """Rename the results of an earlier run in this folder. A failure must neither claim nor lose them."""
+        if (self.folder / MODEL_FILE).exists():
+            for name in _RESULTS:
+                with suppress(FileNotFoundError):
+                    (self.folder / name).replace(self.folder / f"previous_{name}")
 
     def add(self, **metrics: Any) -> None:
         self.metrics |= metrics
@@ -136,6 +140,8 @@ class Record:
         if log:
             self._log(hyperparameters, {k: v for k, v in result.items() if k in self.metrics})
         write_text(self.folder / "metrics.json", json.dumps(result, indent=2, default=str) + "\n")
+        for name in _RESULTS if status == "ok" else ():
+            (self.folder / f"previous_{name}").unlink(missing_ok=True)
         return result
 
     def _log(self, hyperparameters: dict[str, Any], final: dict[str, float]) -> None:

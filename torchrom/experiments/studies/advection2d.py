@@ -129,6 +129,14 @@ def results(section: Section) -> None:
     full = {"Δt, paper": 0.025, "Δt, ours": dt, "seconds, paper": 25.9}
     full["seconds, ours"] = median_seconds(lambda: problem.solve(times, dt=dt))
     section.table("results", [*rows, {"model": "Full model", "unknowns": grid.size, **full}])
+    few = {method: finals[method] for method in ("full", "gpod", "lopod")}
+    section.fields(
+        "headline",
+        "Global and local POD, long after the training data ends.",
+        few,
+        grid,
+        title=f"t = {times[-1]:g}",
+    )
     section.fields("final_fields", "The solutions at the end.", finals, grid, title=f"t = {times[-1]:g}")
     section.chart(
         "error_and_energy",

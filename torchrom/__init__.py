@@ -4,7 +4,7 @@ from torchrom import metrics
 from torchrom.bases import TiledBasis, pod
 from torchrom.closures import ConvClosure, StencilClosure
 from torchrom.data import Patches, Snapshots
-from torchrom.data.readers import read_operator, read_snapshots
+from torchrom.data.readers import read_array, read_operator, read_snapshots
 from torchrom.errors import AccuracyWarning, InputError, InstabilityError, TorchromError
 from torchrom.grid import Grid
 from torchrom.integrators import RK4, CrankNicolson, Exponential, GaussLegendre, Integrator
@@ -42,6 +42,7 @@ __all__ = [
     "load",
     "metrics",
     "pod",
+    "read_array",
     "read_operator",
     "read_snapshots",
     "save",

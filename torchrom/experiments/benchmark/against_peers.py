@@ -87,7 +87,7 @@ def _race_case(case: Case, repeats: int, *, with_pod: bool) -> Tables:
         return partial(function, *map(peers.as_scipy, matrices), start.flatten().numpy(), *schedule)
 
     dt = case.config.problem.time.dt
-    full = {"torchrom": lambda: RK4()(problem, truth[0], times, dt)}
+    full: dict[str, Work] = {"torchrom": partial(RK4(), problem, truth[0], times, dt)}
     full["SciPy"] = in_numpy(peers.scipy_rk4, [problem.operator], truth[0], dt)
     rows = _compare("full model", full, _gap, 1e-10, repeats)
     fastest = full[min(rows, key=lambda row: row["seconds"])["by"]]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
@@ -57,6 +58,10 @@ def chart(*panels: Panel, columns: int = 2, share_y: bool = False) -> Figure:
         _draw(ax, panel)
         handles, labels = ax.get_legend_handles_labels()
         entries = entries | dict(zip(labels, handles, strict=True))
+    for ax in axes.flat[: len(panels)]:  # Only now are shared limits known.
+        lower, upper = ax.get_ylim()
+        if ax.get_yscale() == "log" and upper < 500 * lower:
+            _mark_logarithmic(ax.yaxis)
     for ax in axes.flat[len(panels) :]:
         ax.set_visible(False)
     if entries:
@@ -115,10 +120,15 @@ def _mark_x(ax: Axes, values: np.ndarray, logarithmic: bool) -> None:
             ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
         return
     ax.set_xscale("log")
-    lower, upper = ax.get_xlim()
+    _mark_logarithmic(ax.xaxis)
+
+
+def _mark_logarithmic(axis: Axis) -> None:
+    """Plain numbers, and enough of them to read a range of few decades."""
+    lower, upper = axis.get_view_interval()
     if upper < 3 * lower:
-        ax.xaxis.set_major_locator(MaxNLocator(5))
+        axis.set_major_locator(MaxNLocator(5))
     else:
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if upper < 500 * lower else (1,)))
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_formatter(NullFormatter())
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if upper < 500 * lower else (1,)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())

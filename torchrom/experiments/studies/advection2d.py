@@ -85,9 +85,8 @@ def time_step(section: Section) -> None:
         errors = []
         for model.dt in steps:
             errors.append(mean_error(model, truth, times))
-        curves.append(
-            Curve(method, steps, errors, f"{label(method)}, {type(model.integrator).__name__}", 0, marker)
-        )
+        scheme = "RK4" if isinstance(model.integrator, RK4) else "CN"
+        curves.append(Curve(method, steps, errors, f"{label(method)}, {scheme}", 0, marker))
     section.chart(
         "time_step", "Mean solution error against the step.", Panel("Δt", "solution error", curves, "xy")
     )

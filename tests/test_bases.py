@@ -124,6 +124,19 @@ def test_walls_and_prime_sizes_cost_little_accuracy():
     assert max(error(997, True), error(1000, False), error(991, False)) < 1.5 * error(1000, True)
 
 
+def test_overlapping_modes_learn_a_boundary_layer():
+    grid = Grid((48, 64), (0, 1), [True, False])
+    (x, y), t = grid.points(), steps(40, 0.025)[:, None, None]
+    layer = torch.tanh(40 * y) * torch.tanh(40 * (1 - y))
+    fields = layer * (1 + 0.5 * torch.exp(-8 * torch.sin(torch.pi * (x - t * (0.6 + 0.3 * y))) ** 2))
+    train, validation, _ = Snapshots(fields, grid).split(0.5, 0.25)
+    plain, overlapping = (
+        metrics.projection_error(pod(train, subdomains=(8, 4), modes=10, window=window), validation).mean()
+        for window in (None, "sin2")
+    )
+    assert overlapping < plain < 3e-3
+
+
 def test_masked_values_change_nothing():
     grid, fields = Grid((14, 9)), noise(8, 14, 9)
     mask = noise(14, 9, seed=1) < 0.7

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from helpers import noise
@@ -53,6 +54,14 @@ def test_bump_window_follows_the_paper():
 def test_a_window_must_be_a_partition_of_unity():
     with pytest.raises(InputError, match="partition of unity"):
         Tiling(Grid(32), 4, lambda s: 1 - s**2)
+
+
+def test_patches_continue_a_field_through_the_walls():
+    fields = noise(2, 2, 12, 10)
+    patches = Patches(Snapshots(fields, Grid((12, 10))), (3, 2), "sin2")
+    wider = np.pad(fields.numpy(), [(0, 0), (0, 0), (4, 4), (5, 5)], "reflect", reflect_type="odd")
+    tiles = torch.from_numpy(wider).unfold(2, 8, 4).unfold(3, 10, 5).movedim(1, 3).flatten(0, 2)
+    assert torch.allclose(torch.stack(list(patches)), tiles * patches.tiling.weights())
 
 
 def test_patches_are_windowed_tiles_that_wrap_round():

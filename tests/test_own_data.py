@@ -72,7 +72,9 @@ def test_a_zero_snapshot_gives_no_nan(cli, tmp_path):
     fields = np.sin(np.arange(30)[:, None] / 5 + np.arange(48) / 4)
     fields[[0, 20, 29]] = 0
     np.save(tmp_path / "u.npy", fields)
-    assert cli("problem=snapshots", "data.path=u.npy", "data.axes=tx").metrics["projection_error_test"] < 0.01
+    result = cli("problem=snapshots", "data.path=u.npy", "data.axes=tx", "tol=0.005").metrics
+    assert result["projection_error_validation"] < 0.005
+    assert result["projection_error_test"] < 0.01
     np.save(tmp_path / "u.npy", fields[1:3])
     cli("problem=snapshots", "data.path=u.npy", "data.axes=tx", fails="too few")
 

@@ -91,12 +91,17 @@ class Axis:
         inside = (span >= self.edge(first)) & (span < self.edge(first + 1 + self.overlap))
         if self.periodic:
             return span % self.points, inside
-        return span.clamp(0, self.points - 1), inside & (span >= 0) & (span < self.points)
+        return span, inside & (span >= 0) & (span < self.points)
+
+    @property
+    def span(self) -> Tensor:
+        """`(tile, position)`: the number of the grid point, counted on through the walls."""
+        return self._spans[0]
 
     @property
     def index(self) -> Tensor:
         """`(tile, position)`: the grid point, or the nearest one where the tile leaves the grid."""
-        return self._spans[0]
+        return self.span.clamp(0, self.points - 1)
 
     @property
     def inside(self) -> Tensor:
@@ -172,14 +177,21 @@ class Tiling:
             sums.append(total.index_add(0, axis.index.flatten(), (axis.inside * profile).flatten()))
         return _outer(sums)
 
-    def points(self, *, cut: bool = True) -> Tensor:
-        """`(tile, position)`: flat grid points. With `cut`, positions that are cut off hold `grid.size`."""
-        number, inside = torch.zeros(1, 1, dtype=torch.long), torch.ones(1, 1, dtype=torch.bool)
+    def points(self) -> Tensor:
+        """`(tile, position)`: flat grid points. Positions that are cut off hold `grid.size`."""
+        inside = torch.ones(1, 1, dtype=torch.bool)
         for axis in self.axes:
-            number = number[:, None, :, None] * axis.points + axis.index[None, :, None, :]
-            inside = inside[:, None, :, None] & axis.inside[None, :, None, :]
-            number, inside = (table.flatten(2).flatten(0, 1) for table in (number, inside))
-        return number.masked_fill(~inside, self.grid.size) if cut else number
+            inside = (inside[:, None, :, None] & axis.inside[None, :, None, :]).flatten(2).flatten(0, 1)
+        number = flat_points([axis.index for axis in self.axes], self.grid.shape)
+        return number.masked_fill(~inside, self.grid.size)
+
+
+def flat_points(indices: Sequence[Tensor], shape: Sequence[int]) -> Tensor:
+    """From a table `(tile, position)` of points per axis, the same for a flattened array of `shape`."""
+    number = torch.zeros(1, 1, dtype=torch.long)
+    for index, size in zip(indices, shape, strict=True):
+        number = (number[:, None, :, None] * size + index[None, :, None, :]).flatten(2).flatten(0, 1)
+    return number
 
 
 def _outer(factors: Sequence[Tensor]) -> Tensor:

@@ -6,12 +6,13 @@ from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.utils.data import Dataset
 
 from torchrom._checks import as_tensor
 from torchrom.data.snapshots import Snapshots
 from torchrom.errors import InputError
-from torchrom.tiling import Tiling, Window
+from torchrom.tiling import Tiling, Window, flat_points
 
 _VALUES_PER_BLOCK = 2**24
 
@@ -19,8 +20,9 @@ _VALUES_PER_BLOCK = 2**24
 class Patches(Dataset[Tensor]):
     """Patches `(channel, *tile_shape)`, cut on demand, ordered by snapshot and then by tile.
 
-    A patch never shows an edge that the data does not have, since modes would be spent on it: tiles that
-    reach through a wall or hold no data are left out, and masked points take the nearest value.
+    A patch never shows an edge that the data does not have, since modes would be spent on it. Where a
+    tile reaches through a wall, the field is continued by its point reflection, which keeps value and slope.
+    Masked points take the nearest value, and tiles that hold no data are left out.
 
     Args:
         snapshots: The fields to cut.
@@ -48,13 +50,15 @@ class Patches(Dataset[Tensor]):
         if self.scale is not None:
             self._weights = self._weights / self.scale.view(-1, *[1] * snapshots.grid.ndim)
         self._weights = self._weights.to(snapshots.dtype)
-        whole = [range(1, axis.tiles - 1) if axis.walled else range(axis.tiles) for axis in tiling.axes]
-        self._tiles = list(itertools.product(*whole))
+        self._margins = [axis.stride if axis.walled else 0 for axis in tiling.axes]
+        self._indices = [axis.span + axis.stride if axis.walled else axis.index for axis in tiling.axes]
+        self._tiles = list(itertools.product(*map(range, tiling.lattice)))
         self._nearest = None
         if (mask := snapshots.mask) is not None and tiling.tiles > 1:
             from scipy.ndimage import distance_transform_edt
 
-            self._tiles = [tile for tile in self._tiles if self._cut(mask[None], tile).any()]
+            valid = pad(mask.flatten(), (0, 1))[tiling.points()].any(1)
+            self._tiles = list(itertools.compress(self._tiles, valid.tolist()))
             nearest = distance_transform_edt(~mask.numpy(), return_distances=False, return_indices=True)
             self._nearest = torch.from_numpy(nearest).long()
         self._latest: tuple[int, Tensor] | None = None
@@ -67,17 +71,21 @@ class Patches(Dataset[Tensor]):
         return len(self.snapshots) * len(self._tiles)
 
     def _field(self, number: int) -> Tensor:
+        """A snapshot, filled in where it is masked and continued through the walls."""
         if self._latest is None or self._latest[0] != number:
             field = self.snapshots[number]
-            self._latest = number, field if self._nearest is None else field[:, *self._nearest]
+            field = field if self._nearest is None else field[:, *self._nearest]
+            for dimension, margin in enumerate(self._margins, start=1):
+                field = _continued(field, dimension, margin) if margin else field
+            self._latest = number, field
         return self._latest[1]
 
     def _cut(self, field: Tensor, tile: tuple[int, ...]) -> Tensor:
         scattered = []
-        for dimension, (axis, number) in enumerate(zip(self.tiling.axes, tile, strict=True), start=1):
-            index = axis.index[number]
-            if int(index[-1]) - (start := int(index[0])) == axis.width - 1:
-                field = field.narrow(dimension, start, axis.width)
+        for dimension, (indices, number) in enumerate(zip(self._indices, tile, strict=True), start=1):
+            index = indices[number]
+            if int(index[-1]) - (start := int(index[0])) == len(index) - 1:
+                field = field.narrow(dimension, start, len(index))
             else:
                 scattered.append((dimension, index))
         for dimension, index in scattered:
@@ -105,8 +113,9 @@ class Patches(Dataset[Tensor]):
             yield block.mul_(self._weights.to(block.device)).flatten(1)
 
     def _gathered(self, numbers: Sequence[int], group: int) -> Iterator[Tensor]:
-        table = self.tiling.points(cut=False).view(*self.tiling.lattice, -1)[*torch.tensor(self._tiles).T]
-        channels = torch.arange(self.snapshots.channels)[:, None] * self.snapshots.grid.size
+        shape = [n + 2 * margin for n, margin in zip(self.tiling.grid.shape, self._margins, strict=True)]
+        table = flat_points(self._indices, shape).view(*self.tiling.lattice, -1)[*torch.tensor(self._tiles).T]
+        channels = torch.arange(self.snapshots.channels)[:, None] * math.prod(shape)
         index = (table[:, None] + channels).flatten()
         for start in range(0, len(numbers), group):
             part = numbers[start : start + group]
@@ -115,6 +124,16 @@ class Patches(Dataset[Tensor]):
             for row, number in zip(block, part, strict=True):
                 torch.index_select(self._field(number).detach().reshape(-1), 0, index, out=row)
             yield block.view(-1, self._weights.numel()).mul_(self._weights.to(block.device).flatten())
+
+
+def _continued(field: Tensor, dimension: int, margin: int) -> Tensor:
+    """With `margin` more points at each end: u(−k) = 2u(0) − u(k)."""
+    last = field.shape[dimension] - 1
+    before = 2 * field.narrow(dimension, 0, 1) - field.narrow(dimension, 1, margin).flip(dimension)
+    after = 2 * field.narrow(dimension, last, 1) - field.narrow(dimension, last - margin, margin).flip(
+        dimension
+    )
+    return torch.cat([before, field, after], dimension)
 
 
 def checked_scale(scale: Tensor | Sequence[float] | None, channels: int) -> Tensor | None:

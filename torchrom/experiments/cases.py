@@ -95,7 +95,7 @@ class Case:
         if self._solution:
             self._run(self._solution)
             if self._solution.reused:
-                console.say(f"Snapshots are from the cache in {self.settings.cache}.")
+                console.say_once(f"Snapshots are from the cache in {self.settings.cache}.")
 
     def further_training(self, count: int) -> list[Snapshots]:
         """The training window of more trajectories, from other initial conditions."""

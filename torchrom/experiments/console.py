@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,12 @@ from torchrom.errors import AccuracyWarning
 
 def say(text: str, *, error: bool = False) -> None:
     Console(stderr=error).print(text, markup=False, highlight=False, soft_wrap=True, emoji=False)
+
+
+@cache
+def say_once(text: str) -> None:
+    """For a note that every point of a sweep would repeat."""
+    say(text)
 
 
 def number(value: Any) -> str:

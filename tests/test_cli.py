@@ -136,9 +136,11 @@ def test_errors_are_taken_at_matching_times_for_any_step(cli, dt):
 def test_a_default_step_that_is_unstable_gives_way(cli):
     outcome = cli("problem=advection1d", "rom=lpod", "I=100", "q=10", "problem.time.interval=0.05", "dt=0.01")
     assert outcome.metrics["dt"] == 0.01
-    outcome = cli("problem=advection1d", "problem.velocity=3", "problem.time.dt=0.005", "rom=lpod", "q=14")
+    outcome = cli("problem=advection1d", "problem.velocity=3", "rom=lpod", "q=14")
+    assert "problem.time.dt=auto" in outcome.out
     assert "dt=auto is taken" in outcome.out
     assert outcome.metrics["dt"] * outcome.metrics["spectral_radius"] <= 2
+    cli("problem=advection1d", "problem.velocity=3", "problem.time.dt=0.01", fails="keys are problem.time.dt")
 
 
 def test_automatic_choices_do_not_look_at_test_data(cli, tmp_path):

@@ -185,3 +185,35 @@ def test_a_linear_closure_counts_in_the_spectrum_and_the_step(modes):
     assert radius > 5 * model.spectral_radius()
     assert closed.spectral_radius() == pytest.approx(radius, rel=1e-3)
     assert closed.predict(problem.initial_condition, [1.0]).norm() < problem.initial_condition.norm()
+
+
+@torch.no_grad()
+def test_a_prediction_follows_weights_that_change_behind_autograds_back():
+    problem, model = small_model()
+    closed = model.with_closure(StencilClosure(4, 2))
+    before = closed.predict(problem.initial_condition, [1.0])
+    closed.closure.damping.data.add_(0.1)
+    after = closed.predict(problem.initial_condition, [1.0])
+    assert distance(after, before) > 0.01
+    assert distance(after, copy.deepcopy(closed).predict(problem.initial_condition, [1.0])) < 1e-12
+
+
+@torch.no_grad()
+def test_modes_that_were_idle_in_training_do_not_flood_the_network():
+    problem, model = small_model()
+    closure, start = ConvClosure(4, 2), model.basis.encode(problem.initial_condition)
+    closure.calibrate(model.orthonormal(start) * torch.tensor([1, 1e-9, 1e-9, 1e-9]))
+    assert distance(model.with_closure(closure).rollout(start, [1.0]), model.rollout(start, [1.0])) < 0.01
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: StencilClosure(4, 2, constrained="no"), "true or false"),
+        (lambda: ConvClosure(4, 2, radius=10**6), "GB of memory"),
+        (lambda: small_model()[1].with_closure(lambda z: -z), "nn.Module"),
+    ],
+)
+def test_bad_closures(make, message):
+    with pytest.raises(InputError, match=message):
+        make()

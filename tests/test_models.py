@@ -118,3 +118,25 @@ def test_the_energy_spectrum_puts_each_wave_in_its_shell():
     assert wavenumbers[5] == pytest.approx(5)
     assert spectrum[[1, 5]].tolist() == pytest.approx([0.25, 1.0])
     assert spectrum.sum() == pytest.approx(1.25)
+
+
+def test_a_model_says_when_another_has_cast_their_basis():
+    problem, model = small_model()
+    torchrom.galerkin(problem, model.basis).float()
+    with pytest.raises(InputError, match="shares its basis"):
+        model.predict(problem.initial_condition, [1.0])
+    assert model.float().predict(problem.initial_condition, [1.0]).dtype == torch.float32
+
+
+@pytest.mark.parametrize("unit", [1e20, 1e-24])
+def test_float32_fields_of_extreme_size_are_measured_or_refused(unit):
+    grid, fields = Grid(16), (unit * noise(4, 1, 16)).float()
+    for error in (metrics.relative_error, metrics.gradient_error):
+        assert torch.allclose(error(1.5 * fields, fields, grid), torch.tensor(0.5))
+    with pytest.raises(InputError, match="cannot carry their squares"):
+        torchrom.pod(torchrom.Snapshots(fields, grid, dtype=torch.float32), modes=2)
+
+
+def test_a_parameter_that_no_gradient_reaches_is_refused():
+    with pytest.raises(InputError, match="No gradient can reach viscosity"):
+        torchrom.Burgers(Grid(16), torch.tensor(0.1, requires_grad=True))

@@ -80,3 +80,18 @@ def test_two_processes_train_one_closure(spawn, tmp_path):
 def test_more_trajectories_and_shifts_give_more_windows(cli):
     outcome = cli(*TRAIN, "closure=conv", "trainer.max_epochs=1", "train.trajectories=1", "train.shifts=1")
     assert torch.load(outcome.folder / "checkpoints" / "last.ckpt", weights_only=True)["global_step"] == 12
+
+
+def test_a_resumed_run_follows_its_new_rate_and_length(cli):
+    first = cli(*TRAIN, "trainer.max_epochs=3").folder
+    cli(*TRAIN, "trainer.max_epochs=2", f"train.resume={first}", fails="Raise trainer.max_epochs")
+    longer = cli(*TRAIN, "trainer.max_epochs=4", "train.learning_rate=0.001", f"train.resume={first}").folder
+    optimizer = torch.load(longer / "checkpoints" / "last.ckpt", weights_only=True)["optimizer_states"][0]
+    assert optimizer["param_groups"][0]["lr"] == pytest.approx(0.001 * (1 - 0.5**0.5) / 2)
+
+
+def test_training_that_does_harm_is_undone(cli):
+    outcome = cli(*TRAIN, "q=14", "trainer.max_epochs=1", "train.learning_rate=0.1")
+    assert "keeps the untrained weights" in outcome.err
+    metrics = outcome.metrics
+    assert metrics["solution_error"] == pytest.approx(metrics["solution_error_without_closure"], rel=0.05)

@@ -23,6 +23,8 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
 
 def finite_number(name: str, value: Any) -> float:
     if isinstance(value, Tensor) and value.numel() == 1:
+        if value.requires_grad:
+            raise InputError(f"No gradient can reach {name}, which is used as a plain number. Detach it.")
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, but got {value!r}.")
@@ -69,6 +71,16 @@ def trailing_shape(name: str, tensor: Tensor, shape: Sequence[int], layout: str)
             f"but got {tuple(tensor.shape)}. Reshape it, or add the missing axis."
         )
     return tuple(tensor.shape[: -len(shape)])
+
+
+def existing_device(device: torch.device | str) -> torch.device:
+    try:
+        found = torch.device(device)
+    except RuntimeError:
+        raise InputError(f"Unknown device {device!r}. Choose from cpu, cuda, cuda:N.") from None
+    if found.type == "cuda" and (found.index or 0) >= (count := torch.cuda.device_count()):
+        raise InputError(f"device={device}, but torch finds {count or 'no'} CUDA GPU here. Use device=cpu.")
+    return found
 
 
 def available_memory(device: torch.device | str = "cpu") -> int:

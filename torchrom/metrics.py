@@ -48,7 +48,12 @@ def weighted(fields: Tensor, grid: Grid, mask: Tensor | None = None, scale: Tens
 
 def norm(fields: Tensor, grid: Grid) -> Tensor:
     """The 2-norm of each field, over channels and space."""
-    return torch.linalg.vector_norm(fields.flatten(-grid.ndim - 1), dim=-1)
+    return _length(fields.flatten(-grid.ndim - 1))
+
+
+def _length(vectors: Tensor) -> Tensor:
+    """In float32 the squares could overflow or vanish."""
+    return torch.linalg.vector_norm(vectors, dim=-1, dtype=torch.float64).to(vectors.dtype)
 
 
 def gradient_norm(fields: Tensor, grid: Grid, mask: Tensor | None = None) -> Tensor:
@@ -59,7 +64,7 @@ def gradient_norm(fields: Tensor, grid: Grid, mask: Tensor | None = None) -> Ten
         if mask is not None:
             difference = weighted(difference, grid, mask & mask.roll(-1, axis))
         parts.append(norm(difference.narrow(axis, 0, grid.shape[axis] - (not periodic)), grid) / spacing)
-    return torch.stack(parts).norm(dim=0)
+    return _length(torch.stack(parts, -1))
 
 
 def ratio(errors: Tensor, sizes: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchrom._checks import existing_device
 from torchrom._tensor_files import read_tensors, write_tensors
 from torchrom.bases.base import Basis
 from torchrom.bases.flow import CurlBasis, FourierBasis
@@ -107,7 +108,7 @@ def load(
     given = {"closure": closure, "nonlinear": nonlinear, "integrator": integrator}
     own = {name: code for name, code in given.items() if code is not None}
     dtype = getattr(torch, description["dtype"])
-    result = _build(description["root"], tensors, own, dtype).to(device, dtype)
+    result = _build(description["root"], tensors, own, dtype).to(existing_device(device), dtype)
     if own:
         raise InputError(f"{path} needs no {' or '.join(own)} of your own. Leave that argument out.")
     if isinstance(result, ReducedModel) and result.closure is not None:

@@ -9,12 +9,13 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchrom._checks import whole_number
+from torchrom._checks import existing_device, whole_number
 from torchrom.bases.svd import Progress, exact_svd, randomized_svd
 from torchrom.bases.tiled import TiledBasis
 from torchrom.data.patches import Patches
 from torchrom.data.snapshots import Snapshots
 from torchrom.errors import AccuracyWarning, InputError
+from torchrom.metrics import weighted
 from torchrom.tiling import Window
 
 #: The exact solver is taken while it needs less than about this many operations, or 0.2 s.
@@ -62,7 +63,8 @@ def pod(
         )
     if scale is not None:
         patches = Patches(snapshots, subdomains, window, scale=channel_scale(snapshots, scale))
-    device = snapshots[0].device if device is None else torch.device(device)
+    device = snapshots[0].device if device is None else existing_device(device)
+    _check_range(patches)
     small, large = sorted((len(patches), math.prod(patches.patch_shape)))
     if solver == "exact" or (solver == "auto" and not distributed and small**2 * large <= _EXACT_WORK):
         vectors, values = exact_svd(patches, device)
@@ -85,6 +87,18 @@ def pod(
     )
     warn_of_noise(basis)
     return basis
+
+
+def _check_range(patches: Patches) -> None:
+    """Energies and residuals are sums of squares, which must neither overflow nor vanish."""
+    snapshots = patches.snapshots
+    field = weighted(snapshots[len(snapshots) // 2], snapshots.grid, snapshots.mask, patches.scale)
+    peak, limit = field.abs().max().item(), torch.finfo(snapshots.dtype).max ** 0.35
+    if peak > limit or 0 < peak < 1 / limit:
+        raise InputError(
+            f"The snapshots peak at {peak:.1e}, and {snapshots.dtype} cannot carry their squares. "
+            'Use float64, or change their unit with scale="rms" (data.scale=rms).'
+        )
 
 
 def most_modes(patches: Patches) -> int:

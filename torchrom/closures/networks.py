@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu, pad
 
-from torchrom._checks import positive_number, whole_number
+from torchrom._checks import positive_number, require_memory, whole_number
 from torchrom.errors import InputError
 from torchrom.linalg.blocks import BlockCirculant, BlockSparse, lattice_points, shifted_tiles
 from torchrom.linalg.caching import CachingModule
@@ -28,6 +28,8 @@ class _LatticeClosure(CachingModule):
         super().__init__()
         self.modes, self.ndim = whole_number("modes", modes), whole_number("ndim", ndim)
         self.radius, self.features = whole_number("radius", radius, 0), whole_number("features", features, 0)
+        if not isinstance(constrained, bool):
+            raise InputError(f"constrained must be true or false, but got {constrained!r}.")
         self.rate, self.constrained = positive_number("rate", rate), constrained
         self._inputs = (2 * radius + 1) ** ndim * modes
         self._attached = False
@@ -36,6 +38,8 @@ class _LatticeClosure(CachingModule):
         self.register_buffer("context", torch.zeros(1, features, dtype=torch.float64), persistent=False)
 
     def _weights(self, rows: int, columns: int, size: float) -> nn.Parameter:
+        # Training holds the weights, their gradient, Adam's two moments and copies of the best ones.
+        require_memory(64 * rows * columns, "The closure", "Take a smaller radius or width.")
         return nn.Parameter(size / rows**0.5 * torch.randn(rows, columns, dtype=torch.float64))
 
     @torch.no_grad()
@@ -179,7 +183,8 @@ class ConvClosure(_LatticeClosure):
     def calibrate(self, coefficients: Tensor) -> None:
         """Scale the network's inputs by the typical size of each mode in these orthonormal coefficients."""
         sizes = coefficients.flatten(0, -2).square().mean(0).sqrt()
-        self.spread.copy_(sizes.clamp(min=1e-6 * sizes.max().item()))
+        # A mode that is idle in the training data may not be later, and must not flood the network then.
+        self.spread.copy_(sizes.clamp(min=0.05 * sizes.max().item() or 1.0))
 
     def _respond(self, z: Tensor, around: Tensor) -> tuple[Tensor, Tensor | None]:
         scaled = self.hidden.weight / self.spread.repeat(self._inputs // self.modes)

@@ -1,5 +1,6 @@
 """Training a closure with Lightning. This module and `data` are the only ones here that import it."""
 
+import math
 from typing import Any, Literal
 
 import torch
@@ -106,10 +107,14 @@ class ClosureModule(LightningModule):
         self.log(name, value, prog_bar=True, on_step=False, on_epoch=True, batch_size=size, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.closure.parameters(), self.learning_rate, betas=(0.9, 0.99))
-        if (epochs := self.trainer.max_epochs) is None or epochs < 1:
-            return optimizer
-        return [optimizer], [torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs)]
+        return torch.optim.Adam(self.closure.parameters(), self.learning_rate, betas=(0.9, 0.99))
+
+    def on_train_epoch_start(self) -> None:
+        # A scheduler would bring its old rate and length into a run that is resumed with new ones.
+        epochs = self.trainer.max_epochs or -1
+        share = (1 + math.cos(math.pi * self.current_epoch / epochs)) / 2 if epochs > 0 else 1.0
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = share * self.learning_rate
 
 
 def _relative(errors: Tensor, sizes: Tensor) -> Tensor:

@@ -118,7 +118,10 @@ class Case:
                 solution.solve()
         except InstabilityError as error:
             sign = " For du/dt = −Au, set problem.factor=-1." if self._equation.get("factor", 0) > 0 else ""
-            raise InstabilityError(f"The full model (problem.time.dt) failed. {error}{sign}") from None
+            raise InstabilityError(
+                f"The full model failed. {error} Its keys are problem.time.dt and "
+                f"problem.time.integrator.{sign}"
+            ) from None
 
     def _read(self) -> Snapshots:
         data = plain(self.config.data)
@@ -151,6 +154,14 @@ class Case:
         dt: Any = self._time["dt"]
         dt = dt if dt == "auto" else positive_number("problem.time.dt", dt)
         integrator = build(option("integrator", self._time["integrator"]))
+        if dt != "auto" and not {"problem.time", "problem.time.dt"} & set(self.settings.typed):
+            try:
+                integrator.check_step(self.equation, dt)
+            except InstabilityError:
+                console.say_once(
+                    f"The full model's default step {dt:g} is unstable here, so problem.time.dt=auto."
+                )
+                dt = "auto"
         return Solution(self.equation, start, times, integrator, dt, self.settings.cache, self._equation)
 
     def _view(self, solution: Solution) -> Snapshots:

@@ -1,6 +1,8 @@
 """Checkpoints that survive a kill, and that carry the best weights so far into a resumed run."""
 
 import math
+import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +12,9 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from torchrom._files import atomic_path
-from torchrom.errors import InputError, InstabilityError
+from torchrom.closures.data import Batch
+from torchrom.closures.training import ClosureModule
+from torchrom.errors import AccuracyWarning, InputError, InstabilityError
 
 _MONITOR = "validation/error"
 
@@ -36,12 +40,16 @@ class KeepBest(Callback):
             ModelCheckpoint(self._folder, "last", **common),
         ]
 
-    def check(self, checkpoint: Path) -> None:
+    def check(self, checkpoint: Path, epochs: int | None) -> None:
         """Refuse to resume from a run of another model, whose weights may well have the same shapes."""
-        stored = torch.load(checkpoint, map_location="cpu", weights_only=True).get("callbacks", {})
-        if stored.get(self.state_key, {}).get("identity") != self._identity:
+        stored = torch.load(checkpoint, map_location="cpu", weights_only=True)
+        if stored.get("callbacks", {}).get(self.state_key, {}).get("identity") != self._identity:
             raise InputError(
                 f"{checkpoint} is of another model or closure. Resume with the settings of that run."
+            )
+        if epochs is not None and 0 <= epochs <= stored["epoch"]:
+            raise InputError(
+                f"{checkpoint} has had {stored['epoch'] + 1} epochs already. Raise trainer.max_epochs."
             )
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
@@ -57,12 +65,35 @@ class KeepBest(Callback):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._error, self._weights = state["error"], state["weights"]
 
-    def restore(self, module: LightningModule) -> float:
-        """Give the module its best weights, and return their validation error."""
+    @torch.no_grad()
+    def restore(self, module: ClosureModule, untrained: dict[str, Any], batches: Iterable[Batch]) -> float:
+        """Give the module its best weights, which may be the untrained ones, and return their error."""
         if not self._weights:
             raise InstabilityError("No epoch gave a finite validation error. Lower train.learning_rate.")
+        module.load_state_dict(self._weights | {key: untrained[key] for key, _ in module.named_parameters()})
+        if (error := _validation_error(module, batches)) < self._error:
+            warnings.warn(
+                f"No epoch beat the untrained closure's validation error of {error:.3g}, so the model keeps "
+                "the untrained weights. Lower train.learning_rate, or raise trainer.max_epochs.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+            return error
         module.load_state_dict(self._weights)
         return self._error
+
+
+def _validation_error(module: ClosureModule, batches: Iterable[Batch]) -> float:
+    """The mean that the trainer logs."""
+    model, total, count = module.model, 0.0, 0
+    model.to(model.device).eval()  # The trainer leaves the closure on the CPU.
+    for batch in batches:
+        try:
+            error = module.rollout_error({key: value.to(model.device) for key, value in batch.items()})
+        except InstabilityError:
+            return math.inf
+        total, count = total + error.item() * len(batch["interval"]), count + len(batch["interval"])
+    return total / count
 
 
 def stopping_early(patience: int) -> EarlyStopping:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from omegaconf import DictConfig, OmegaConf
 
-from torchrom._checks import positive_number, whole_number
+from torchrom._checks import existing_device, positive_number, whole_number
 from torchrom.errors import InputError
 from torchrom.experiments.configs import CONFIG_DIR, build, option, plain
 
@@ -150,6 +150,4 @@ def _device(name: str) -> torch.device:
     kind, _, index = name.partition(":")
     if kind not in ("cpu", "cuda") or not (index.isdigit() or not index):
         raise InputError(f"Unknown device {name!r}. Choose from auto, cpu, cuda, cuda:N.")
-    if kind == "cuda" and int(index or 0) >= (count := torch.cuda.device_count()):
-        raise InputError(f"device={name}, but torch finds {count or 'no'} CUDA GPU here. Use device=cpu.")
-    return torch.device(name)
+    return existing_device(name)

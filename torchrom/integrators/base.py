@@ -21,7 +21,7 @@ from torchrom.integrators.marching import (
 )
 from torchrom.integrators.propagator import Propagator
 from torchrom.integrators.system import Dynamics, System
-from torchrom.linalg.caching import Map
+from torchrom.linalg.caching import Map, fingerprint
 from torchrom.linalg.generators import DenseGenerator
 
 Step = float | Literal["auto"]
@@ -168,7 +168,7 @@ class Integrator(nn.Module):
         settings = repr(
             {name: value for name, value in vars(self).items() if name[0] != "_" and name != "training"}
         )
-        return id(type(self)), settings, tuple((id(p), p._version) for p in self.parameters()), dt
+        return id(type(self)), settings, tuple(map(fingerprint, self.parameters())), dt
 
     def _goes_dense(self, system: System, dt: float, steps: int, batch: int) -> bool:
         size, entries = system._linear.size, system._cached("nnz", lambda: system.nnz)

@@ -1,5 +1,6 @@
 """Modules that keep factorizations and other values derived from their buffers."""
 
+import zlib
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
@@ -8,6 +9,13 @@ from torch import Tensor, nn
 
 T = TypeVar("T")
 Map = Callable[[Tensor], Tensor]
+
+
+def fingerprint(tensor: Tensor) -> Hashable:
+    """Changes when the tensor is replaced or edited."""
+    if isinstance(tensor, nn.Parameter):  # Fused optimizers and edits of `.data` leave the version as it is.
+        return id(tensor), zlib.crc32(tensor.detach().cpu().contiguous().numpy().data)
+    return id(tensor), 0 if tensor.is_inference() else tensor._version
 
 
 class CachingModule(nn.Module):
@@ -29,7 +37,7 @@ class CachingModule(nn.Module):
         return torch.is_grad_enabled() and any(source.requires_grad for source in self._sources())
 
     def _stamp(self, key: Hashable) -> Hashable:
-        return key, tuple((id(t), 0 if t.is_inference() else t._version) for t in self._sources())
+        return key, tuple(map(fingerprint, self._sources()))
 
     def _holds(self, slot: str, key: Hashable = None) -> bool:
         return slot in self._cache and self._cache[slot][0] == self._stamp(key)

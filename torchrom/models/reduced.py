@@ -97,6 +97,11 @@ class ReducedModel(System):
 
     @property
     def _gram(self) -> Gram:
+        if (self.basis._like.dtype, self.basis._like.device) != (self.dtype, self.device):
+            raise InputError(
+                "This model shares its basis with one that was moved or cast. Call .to(...) on this one too, "
+                "or copy.deepcopy a model before you move or cast it."
+            )
         return self.basis._gram
 
     @property
@@ -140,6 +145,8 @@ class ReducedModel(System):
         long rollouts and their gradients far cheaper.
         """
         if closure is not None:
+            if not isinstance(closure, nn.Module):
+                raise InputError(f"A closure must be an nn.Module, but got {closure!r}. Wrap it in one.")
             if isinstance(self.basis, Resampling):
                 raise InputError(
                     "A closure needs tiles and modes, which a coarse model lacks. Use a POD basis."

@@ -38,7 +38,9 @@ class AdvectionDiffusion(Problem):
         *,
         walls: Literal["insulated", "absorbing"] = "insulated",
     ) -> None:
-        positive_number("viscosity", viscosity, or_zero=True)
+        positive_number(
+            "viscosity", viscosity.detach() if isinstance(viscosity, Tensor) else viscosity, or_zero=True
+        )
         if walls not in ("insulated", "absorbing"):
             raise InputError(f"walls must be insulated or absorbing, but got {walls!r}.")
         check_grid_fits(grid, 45 * grid.ndim)

@@ -1,5 +1,6 @@
 """`task=train`: fit a closure on the training window, select it on validation data, and score it."""
 
+import copy
 import inspect
 import json
 import sys
@@ -114,8 +115,8 @@ def _fit(case: Case, model: ReducedModel, record: Record, resume: Path | None) -
     except (TypeError, ValueError, MisconfigurationException) as error:
         raise InputError(f"The settings under trainer are refused: {error}") from None
     if resume:
-        best.check(resume)
-    start = console.clock()
+        best.check(resume, trainer.max_epochs)
+    start, untrained = console.clock(), copy.deepcopy(module.state_dict())
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Checkpoint directory .* is not empty|The dirpath has changed")
         trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
@@ -123,7 +124,10 @@ def _fit(case: Case, model: ReducedModel, record: Record, resume: Path | None) -
         torch.distributed.destroy_process_group()
     if not trainer.is_global_zero:
         raise HelperDone
-    record.add(seconds_training=console.clock() - start, validation_error=best.restore(module))
+    seconds = console.clock() - start
+    record.add(
+        seconds_training=seconds, validation_error=best.restore(module, untrained, data.val_dataloader())
+    )
 
 
 @torch.no_grad()

@@ -5,6 +5,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 from helpers import sheared, steps
+from scipy.sparse.linalg import expm_multiply
 
 import torchrom
 
@@ -44,8 +45,11 @@ def test_an_operator_and_snapshots_give_a_model(cli, own):
 
 
 def test_a_wrong_point_order_is_pointed_out(cli, own):
-    outcome = cli(*own, "problem.operator=minus_fortran.mat", "problem.factor=-1")
-    assert "do not seem to follow this equation" in outcome.err
+    operator = "problem.operator=minus_fortran.mat", "problem.factor=-1"
+    assert "do not seem to follow this equation" in cli(*own, *operator, "problem.order=C").err
+    found = cli(*own, *operator)
+    assert "(problem.order=F)" in found.out
+    assert found.metrics["solution_error_test"] < 0.1
 
 
 def test_a_size_mismatch_names_both_sizes(cli, own, tmp_path):
@@ -135,3 +139,41 @@ def test_the_other_public_files_are_projected(cli, sample_data, settings):
 def test_the_public_operator_gives_a_model(cli, sample_data):
     settings = "problem=linear", f"problem.operator={sample_data}/pyamg_recirc_flow.mat", "data.shape=[15,15]"
     assert cli(*settings, "problem.factor=-1").metrics["solution_error"] < 0.05
+
+
+def test_the_snapshots_settle_how_an_operator_and_a_forcing_are_stored(cli):
+    x = np.arange(20) / 20
+    along = scipy.sparse.diags_array([1.0, -1, -1, 1], offsets=[-1, 1, -19, 19], shape=(20, 20)) * 10
+    across = scipy.sparse.diags_array(1 + x)
+    operator = scipy.sparse.kron(along, across).toarray()
+    forcing = 5 * np.outer(np.sin(2 * np.pi * x), x**2)
+    t, start = np.linspace(0, 0.4, 41), np.outer(np.exp(np.cos(2 * np.pi * x)), 1 + x)
+    whole = np.block([[operator, forcing.reshape(-1, 1)], [np.zeros((1, 401))]])
+    u = expm_multiply(whole, np.append(start, 1), 0, 0.4, 41)[:, :-1].reshape(41, 20, 20)
+
+    def error(stored, y, *settings):
+        order = stored(np.arange(400).reshape(20, 20)).ravel()
+        np.savez("u.npz", u=np.stack([stored(field) for field in u]), x=x, y=y, t=t)
+        np.save("L.npy", operator[order][:, order])
+        np.save("f.npy", stored(forcing))
+        files = "data.path=u.npz", "problem.operator=L.npy", "problem.forcing=f.npy"
+        outcome = cli("problem=linear", *files, "data.periodic=[true,false]", "I=[4,2]", "q=10", *settings)
+        return outcome.metrics["solution_error_test"]
+
+    plain = error(lambda field: field, x, "data.axes=txy")
+    assert plain < 0.01
+    assert error(lambda field: field.T[::-1], x[::-1], "data.axes=tyx") == pytest.approx(plain, rel=1e-3)
+    assert error(lambda field: field.T, x, "data.axes=tyx", "problem.order=C") > 10 * plain
+
+
+def test_a_model_that_gains_energy_points_to_the_scale(cli):
+    x, t = np.arange(64) / 64, np.linspace(0, 0.3, 61)
+    slope = scipy.sparse.diags_array([1.0, -1, -1, 1], offsets=[-1, 1, -63, 63], shape=(64, 64)) * 32
+    waves = scipy.sparse.block_array([[None, 100 * slope], [slope, None]]).tocsr()
+    start = np.concatenate([0 * x, np.exp(-200 * (x - 0.5) ** 2)])
+    np.savez("u.npz", u=expm_multiply(waves, start, 0, 0.3, 61).reshape(61, 2, 64), x=x, t=t)
+    scipy.sparse.save_npz("L.npz", waves)
+    files = "problem=linear", "data.path=u.npz", "data.axes=tcx", "problem.operator=L.npz"
+    common = *files, "data.periodic=true", "I=4", "q=8", "rom=lpod"
+    assert "Set data.scale" in cli(*common).err
+    assert abs(cli(*common, "data.scale=[10,1]").metrics["energy_drift"]) < 1e-10

@@ -1,10 +1,10 @@
 # du/dt = factor·Lu + f, with L from a file. The grid is that of data.path, or else data.shape.
-_target_: torchrom.experiments.equations.linear
+_target_: torchrom.experiments.linear_system.linear
 operator: null # .mtx, .npz, .npy or .mat
 variable: null # its name, if the file holds several matrices
 factor: 1.0 # -1 for du/dt = -Au
 channels: 1 # fields that L couples; with data.path, those of the file
-order: ${data.order} # how L numbers the points: C (the last axis runs fastest) or F (x does)
+order: ${data.order} # how L numbers the points: C (the last axis runs fastest) or F (x does); see docs/own-data.md
 forcing: null # a file, a formula or a number
 initial_condition: null # a file or a formula; by default a blob
 

@@ -109,7 +109,7 @@ class TiledBasis(Basis):
     def on(self, grid: Grid, *, mask: Any = None) -> "TiledBasis":
         """The same modes, laid over another grid of the same spacing."""
         spacings = zip(grid.spacing, self.grid.spacing, strict=False)
-        if grid.ndim != self.grid.ndim or not all(math.isclose(a, b, rel_tol=1e-6) for a, b in spacings):
+        if grid.ndim != self.grid.ndim or not all(math.isclose(a, b, rel_tol=1e-3) for a, b in spacings):
             raise InputError(
                 f"The modes were learned at spacing {self.grid.spacing}, but this grid has {grid.spacing}. "
                 "Give it bounds that keep the spacing."

@@ -74,6 +74,8 @@ class Snapshots(Dataset[Tensor]):
         self.mask = checked_mask(mask, grid)
         self.dtype = dtype
         self.notes = tuple(notes)
+        #: The axes that ran downwards in the file.
+        self._reversed: tuple[int, ...] = ()
         self._trajectories = list(range(trajectories))
         self._steps = list(range(steps))
 

@@ -1,20 +1,18 @@
 """Builds the equation of a config, parts of which may come from files."""
 
-import math
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from omegaconf import DictConfig
 
-from torchrom._checks import finite_number, whole_number
-from torchrom.data.readers import read_array, read_operator
+from torchrom.data.readers import read_array
 from torchrom.data.snapshots import Snapshots
 from torchrom.errors import AccuracyWarning, InputError
 from torchrom.experiments import console
 from torchrom.experiments.configs import build, plain
+from torchrom.experiments.linear_system import misfits
 from torchrom.experiments.settings import Settings
 from torchrom.grid import Grid
 from torchrom.problems import Burgers, Problem
@@ -53,7 +51,8 @@ def build_problem(settings: Settings, data: Snapshots | None) -> Problem:
     if data is not None and "initial_condition" in fields:
         fields["initial_condition"] = None
     domain = {key: plain(config.problem.get(key)) for key in ("bounds", "periodic")}
-    problem = build(node, **fields, **domain, grid=_grid(config) if data is None else data.grid, data=data)
+    grid = _grid(config) if data is None else data.grid
+    problem = build(node, **fields, **domain, grid=grid, data=data, typed=settings.typed)
     problem = problem.to(settings.device, settings.dtype)
     if data is not None:
         if data.channels != problem.channels:
@@ -106,80 +105,14 @@ def burgers(
     return Burgers(grid, viscosity, initial_condition, nonlinearity=nonlinearity, walls=chosen)
 
 
-def linear(
-    grid: Grid | None,
-    data: Snapshots | None,
-    periodic: Any,
-    bounds: Any,
-    operator: str | None,
-    variable: str | None,
-    factor: float,
-    channels: int,
-    order: str | None,
-    forcing: Any,
-    initial_condition: Any,
-) -> Problem:
-    from scipy.sparse import coo_array
-
-    if operator is None:
-        raise InputError("problem=linear needs a matrix. Add problem.operator=FILE.")
-    if order not in (None, "C", "F"):
-        raise InputError(f"problem.order must be C or F, but got {order!r}.")
-    matrix = read_operator(operator, variable=variable, option="problem.variable").tocoo()
-    size = matrix.shape[0]
-    if grid is None:
-        grid = Grid(max(1, size // whole_number("problem.channels", channels)), bounds, periodic or False)
-        console.say(
-            f"  Taking the {size} unknowns as one axis. For a 2D or 3D grid, give data.shape=[NX,NY]."
-        )
-    channels = data.channels if data is not None else whole_number("problem.channels", channels)
-    # The place of each of the file's unknowns in a flattened field.
-    numbered = np.arange(channels * grid.size).reshape(-1, *grid.shape)
-    places = np.concatenate([(channel.T if order == "F" else channel).ravel() for channel in numbered])
-    total = len(places)
-    if data is not None and data.mask is not None and size != total:
-        kept = places[np.tile(data.mask.numpy().ravel(), channels)[places]]
-        places = kept if len(kept) == size else places
-    if len(places) != size:
-        raise InputError(
-            f"The operator is {size} × {size}, but {'a snapshot' if data is not None else 'the grid'} "
-            f"has {total} values ({channels} × {' × '.join(map(str, grid.shape))}). "
-            "Check problem.operator, data.shape and problem.channels."
-        )
-    values = finite_number("problem.factor", factor) * matrix.data
-    matrix = coo_array((values, (places[matrix.row], places[matrix.col])), shape=(total, total))
-
-    def placed(value: Any) -> Any:
-        if not isinstance(value, np.ndarray) or value.shape != (size,):
-            return value
-        field = np.zeros(total)
-        field[places] = value
-        return field
-
-    if initial_condition is None and data is None:
-        shares = [(x - lo) / (hi - lo) for x, (lo, hi) in zip(grid.points(), grid.bounds, strict=True)]
-        initial_condition = torch.exp(-60 * torch.stack(shares).sub(0.3).square().sum(0))
-        console.say("  Starting from a Gaussian blob. For your own, give problem.initial_condition=FILE.")
-    return Problem(
-        grid, matrix, forcing=placed(forcing), initial_condition=placed(initial_condition), channels=channels
-    )
-
-
-@torch.no_grad()
 def _check_fit(problem: Problem, data: Snapshots) -> None:
     """Warn if the snapshots do not follow the equation, as after a wrong sign, point order or time unit."""
     if data.steps < 2:
         return
-    misfits = []
-    for step in sorted({0, (data.steps - 2) // 2, data.steps - 2}):
-        pair = torch.stack([data[step], data[step + 1]]).to(problem._like)
-        change = (pair[1] - pair[0]) / (data.times[step + 1] - data.times[step])
-        rate = problem.rate(pair).mean(0)
-        misfits.append(((rate - change).norm() / torch.maximum(change.norm(), rate.norm())).item())
-    if (misfit := min((m for m in misfits if math.isfinite(m)), default=0)) > 0.5:
+    if (misfit := min(misfits(problem, data, {0, (data.steps - 2) // 2, data.steps - 2}), default=0)) > 0.5:
         warnings.warn(
             f"The snapshots do not seem to follow this equation: their change differs from its rate by "
-            f"{misfit:.0%}. Unless they are just far apart, check its coefficients, data.interval and "
+            f"{misfit:.0%}. Unless they are noisy or far apart, check its coefficients, data.interval and "
             "data.bounds, and for an operator its sign (problem.factor) and point order (problem.order).",
             AccuracyWarning,
             stacklevel=2,

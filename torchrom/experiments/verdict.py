@@ -6,10 +6,10 @@ from typing import Any
 Row = dict[str, Any]
 
 
-def verdict(rows: list[Row], tolerance: float) -> str:
+def verdict(rows: list[Row], tolerance: float, size: float = math.inf) -> str:
     """The cost of a basis is its number of unknowns. The cheapest one that reaches `tolerance` wins.
 
-    If none does, twice the least error of any basis takes its place.
+    If none does, twice the least error of any basis takes its place. `size` counts a snapshot's values.
     """
     from torchrom.plotting.style import label
 
@@ -31,6 +31,12 @@ def verdict(rows: list[Row], tolerance: float) -> str:
     lines.append(f"  At equal cost, r ≤ {budget}: {equal}")
 
     plateau = min(row["held_out"] for row in curves["gpod"])
+    if 1e-6 < (steady := curves["gpod"][0]["held_out"]) < 10 * tolerance:
+        tolerance = float(f"{steady / 10:.1g}")
+        lines.append(
+            f"One fixed field is within {steady:.2g} of these snapshots. To judge what changes, the verdict "
+            f"aims for {tolerance:g}; tol={tolerance:g} gives such a basis."
+        )
     reached = any(_cost(curve, tolerance) for curve in curves.values())
     target = tolerance if reached else 2 * min(row["held_out"] for row in rows)
     costs = {name: cost for name, curve in curves.items() if (cost := _cost(curve, target))}
@@ -42,10 +48,16 @@ def verdict(rows: list[Row], tolerance: float) -> str:
         if plateau > 1e-6 and min(_error(curve, budget) for curve in curves.values()) < plateau / 3:
             lines.append(f"But it stalls at {plateau:.2g}. If you need less than that, take a local basis.")
     else:
-        reason = f"stalls at {plateau:.2g}" if "gpod" not in costs else f"needs {costs['gpod']:.0f}"
+        reason = f"is still at {plateau:.2g} with {curves['gpod'][-1]['dof']}"
+        reason = f"needs {costs['gpod']:.0f}" if "gpod" in costs else reason
         lines.append(
             f"A local basis is the better choice here: {label(winner)} reaches {target:.2g} with about "
             f"{costs[winner]:.0f} unknowns, while G-POD {reason}."
+        )
+    if costs[winner] > size / 2:
+        lines.append(
+            f"But that is hardly fewer than the {size} values of a snapshot. If the data is noisy, raise tol "
+            "to just above the level at which the curves flatten."
         )
     return "\n".join(lines)
 

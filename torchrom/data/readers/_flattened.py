@@ -55,8 +55,11 @@ def unflatten(
             f"The axis of {size} values is {stacked} channels of {size // stacked}, one after another."
         )
     if len(shape) > 1:
-        if order is None:
-            _check_order(variable, position, shape, usual_order)
+        if doubt := _doubt(variable, position, shape, order or usual_order):
+            if order is None:
+                other = "F" if usual_order == "C" else "C"
+                raise InputError(f"{doubt} Set data.order={other}, or data.order={usual_order} to insist.")
+            notes.append(f"{doubt} Check data.order.")
         source = "" if order else ", as is usual for the format; data.order overrides this"
         notes.append(f"Fields are unflattened to {shape} in {order or usual_order} order{source}.")
 
@@ -86,8 +89,8 @@ def _read(stored: Variable, position: int, sizes: tuple[int, ...], order: str, k
     return values[(*[slice(None)] * position, *key[position:end])]
 
 
-def _check_order(variable: Variable, position: int, shape: tuple[int, ...], usual: str) -> None:
-    """Stop if the format's usual order scrambles a field that the other order makes smooth."""
+def _doubt(variable: Variable, position: int, shape: tuple[int, ...], usual: str) -> str:
+    """A sentence if the `usual` order scrambles a field that the other order makes smooth."""
     key = [slice(size // 2, size // 2 + 1) for size in variable.shape]
     key[position] = slice(math.prod(shape))
     values = np.real(variable.read(tuple(key))).astype(float).ravel()
@@ -97,8 +100,9 @@ def _check_order(variable: Variable, position: int, shape: tuple[int, ...], usua
         for order, field in (("C", values.reshape(shape)), ("F", values.reshape(shape, order="F")))
     }
     other = "F" if usual == "C" else "C"
-    if roughness[usual] > _ROUGHER * roughness[other]:
-        raise InputError(
-            f"{variable} looks scrambled when it is unflattened to {shape} in {usual} order, and smooth in "
-            f"{other} order. Set data.order={other}, or data.order={usual} to insist."
-        )
+    if not roughness[usual] > _ROUGHER * roughness[other]:
+        return ""
+    return (
+        f"{variable} looks scrambled when it is unflattened to {shape} in {usual} order, and smooth in "
+        f"{other} order."
+    )

@@ -104,7 +104,7 @@ def _inferred_letters(
     def undecided(reason: str) -> InputError:
         return InputError(
             f"The axes of {variable.name} {shape} are not settled: {reason}. {contents.listing()} "
-            + _advice(variable, letters, spare, hints, contents.order)
+            + _advice(variable, letters, spare, hints)
         )
 
     if hints.shape is not None:
@@ -149,6 +149,8 @@ def _inferred_letters(
             "snapshots in one array, or give a folder with one file per time step."
         )
     if not missing:
+        if any(letters):
+            raise undecided(f"no coordinate has length {' or '.join(str(shape[p]) for p in left)}")
         raise undecided("no coordinates say what they are")
     for position, role in zip(left, missing, strict=True):
         letters[position] = role
@@ -172,9 +174,7 @@ def _missing_roles(letters: list[str], shape: tuple[int, ...], left: list[int], 
     )
 
 
-def _advice(
-    variable: Variable, letters: list[str], spare: dict[str, Coordinate], hints: Hints, order: str
-) -> str:
+def _advice(variable: Variable, letters: list[str], spare: dict[str, Coordinate], hints: Hints) -> str:
     known = [role for role, size in zip(letters, variable.shape, strict=True) if size > 1]
     fitting = [
         usual for usual in _USUAL.split() if len(usual) == len(known) and (hints.stepwise or "t" in usual)
@@ -191,7 +191,7 @@ def _advice(
         return advice + (
             " If x is a flattened field, add data.shape=[NX,NY]; if stacked channels, data.shape=[NX]."
         )
-    return f"{advice} If x is a flattened field, add {override('data.shape', sizes)} and data.order={order}."
+    return f"{advice} If x is a flattened field, add {override('data.shape', sizes)}."
 
 
 def _unflattened_coordinates(

@@ -11,9 +11,9 @@ _NAMES = {
     "s": "sample samples trajectory trajectories member ensemble realization run",
     "t": "t tt ts time times tspan teval timestamp date datetime validtime oceantime",
     "c": "channel channels component components",
-    "x": "x xx xs xc nx lon long longitude westeast",
-    "y": "y yy ys yc ny lat latitude southnorth",
-    "z": "z zz zs zc nz depth height altitude lev level plev bottomtop",
+    "x": "x xx xs xc nx lon long longitude westeast points:0",
+    "y": "y yy ys yc ny lat latitude southnorth points:1",
+    "z": "z zz zs zc nz depth height altitude lev level plev bottomtop points:2",
 }
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|/.*)\s*$")

@@ -99,6 +99,7 @@ def read_snapshots(
     snapshots = Snapshots(
         fields, grid, times, mask=mask[cuts].copy(), dtype=dtype, notes=list(dict.fromkeys(notes))
     )
+    snapshots._reversed = tuple(axis for axis, cut in enumerate(cuts) if (cut.step or 1) < 0)
     _check_finite(snapshots, None if values is None else fields, series, source.name)
     return snapshots
 

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 
 from torchrom._files import write_text
+from torchrom.bases.svd import Progress
 from torchrom.bases.tiled import TiledBasis
-from torchrom.data.snapshots import Split
+from torchrom.data.snapshots import Snapshots, Split
 from torchrom.errors import AccuracyWarning, InputError
 from torchrom.experiments import console, figures
 from torchrom.experiments.cases import open_case
@@ -25,6 +26,8 @@ from torchrom.storage import save
 _GLOBAL_BYTES = 2**29
 #: Curves of error against q use at most about this many values from each part of the data.
 _CURVE_VALUES = 2**24
+#: Beyond this many unknowns a point of a curve takes seconds, so the curve ends once it meets the tolerance.
+_COSTLY_UNKNOWNS = 4096
 
 
 def project(settings: Settings, record: Record) -> None:
@@ -96,35 +99,60 @@ def _compare(
             continue
         else:
             # G-POD gets as many unknowns as the chosen basis has, if memory and the data allow.
-            wanted = 1 if method.local else min(record.metrics["dof"], 256, _GLOBAL_BYTES // (8 * frame)) or 1
+            wanted = (
+                1 if method.local else min(record.metrics["dof"], 1024, _GLOBAL_BYTES // (8 * frame)) or 1
+            )
             whole, chosen = (
                 method.decomposition(settings, train, subdomains if method.local else 1, wanted)[0],
                 0,
             )
         most, asked = useful_modes(whole), next(iter(known.values()))[1]
-        counts = {round(most ** (step / 9)) for step in range(10)} | {min(asked, most), chosen} - {0}
         with console.progress(f"Comparing {style.label(name)}") as report, warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)
-            for done, modes in enumerate(sorted(counts)):
-                basis = whole.truncate(modes)
-                errors = {part: projection_error(basis, snapshots) for part, snapshots in thinned.items()}
-                held_out = torch.cat([values for part, values in errors.items() if part != "train"])
-                means = {part: values.mean().item() for part, values in errors.items()}
-                rows.append(
-                    {
-                        "method": name,
-                        "q": modes,
-                        "dof": basis.size,
-                        **means,
-                        "held_out": held_out.mean().item(),
-                    }
-                )
-                report(done / len(counts))
+            curve = _curve(
+                whole.truncate(max(most, chosen)),
+                {min(asked, most), chosen},
+                thinned,
+                settings.config.tol,
+                report,
+            )
+        rows += [{"method": name, **row} for row in curve]
     write_csv(record.folder / "comparison.csv", rows)
     _plot(record, rows, settings.config.tol)
-    text = verdict(rows, settings.config.tol)
+    text = verdict(rows, settings.config.tol, frame)
     write_text(record.folder / "verdict.txt", text + "\n")
     console.say(text)
+
+
+def _curve(
+    whole: TiledBasis, wanted: set[int], data: dict[str, Snapshots], tolerance: float, report: Progress
+) -> list[Row]:
+    """Errors at the `wanted` q, at q spaced evenly on a logarithmic axis, and where `tolerance` is met."""
+    rows: dict[int, Row] = {}
+
+    def passes(modes: int) -> bool:
+        basis = whole.truncate(modes)
+        errors = {part: projection_error(basis, snapshots) for part, snapshots in data.items()}
+        held_out = torch.cat([values for part, values in errors.items() if part != "train"]).mean().item()
+        means = {part: values.mean().item() for part, values in errors.items()}
+        rows[modes] = {"q": modes, "dof": basis.size, **means, "held_out": held_out}
+        return held_out <= tolerance
+
+    most, failing, enough = len(whole.modes), 0, 0
+    wanted = {min(modes, most) for modes in wanted} - {0}
+    counts = sorted({round(most ** (step / 9)) for step in range(10)} | wanted)
+    for done, modes in enumerate(counts):
+        if passes(modes):
+            enough = enough or modes
+        elif not enough:
+            failing = modes
+        report(done / len(counts))
+        if enough and modes >= max(wanted) and rows[modes]["dof"] > _COSTLY_UNKNOWNS:
+            break
+    while enough - failing > 1 and rows[enough]["dof"] <= _COSTLY_UNKNOWNS:
+        middle = (failing + enough) // 2
+        failing, enough = (failing, middle) if passes(middle) else (middle, enough)
+    return [rows[modes] for modes in sorted(rows)]
 
 
 def _plot(record: Record, rows: list[Row], tolerance: float) -> None:

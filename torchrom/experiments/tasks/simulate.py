@@ -1,17 +1,18 @@
 """`task=simulate`: build a model, run it, and score it."""
 
 import math
+import warnings
 from functools import singledispatch
 
 import torch
 
-from torchrom.errors import InstabilityError
+from torchrom.errors import AccuracyWarning, InstabilityError
 from torchrom.experiments import console, figures, flow
 from torchrom.experiments.cases import Case, open_case
 from torchrom.experiments.configs import build
 from torchrom.experiments.methods import Built
 from torchrom.experiments.record import MODEL_FILE, Record
-from torchrom.experiments.scoring import score
+from torchrom.experiments.scoring import Scores, score
 from torchrom.experiments.settings import Settings
 from torchrom.models.reduced import ReducedModel
 from torchrom.storage import save
@@ -69,6 +70,7 @@ def evaluate(case: Case, model: ReducedModel, record: Record, *, brief: bool = F
             errors[f"solution_error_{name}"], projections[f"projection_error_{name}"] = solution, projection
     if not brief:
         energy = scores.series["energy"].sum(0)
+        _warn_of_growth(model, scores)
         record.add(**errors, **projections, rom_error=scores.mean("rom_error"))
         record.add(
             gradient_error=scores.mean("gradient_error"), energy_drift=(energy[-1] / energy[0] - 1).item()
@@ -78,6 +80,22 @@ def evaluate(case: Case, model: ReducedModel, record: Record, *, brief: bool = F
         last = case.snapshots[-1], model.basis.decode(scores.coefficients[-1, -1])
         figures.of_fields(record, case, *last, f"t = {case.snapshots.times[-1]:g}")
     return errors
+
+
+def _warn_of_growth(model: ReducedModel, scores: Scores) -> None:
+    energy, reference = (scores.series[name].max().item() for name in ("energy", "reference_energy"))
+    if energy > 2 * reference > 0:
+        remedy = (
+            "Set data.scale so that the squares of the scaled channels add up to the equation's own energy."
+            if model.basis.field_shape[0] > 1
+            else "Check the equation, or take more modes (q)."
+        )
+        warnings.warn(
+            f"The model's energy grows to {energy / reference:.3g} times that of the snapshots. A Galerkin "
+            f"model is sure to be stable only if its equation does not raise the sum of squares. {remedy}",
+            AccuracyWarning,
+            stacklevel=2,
+        )
 
 
 evaluate.register(flow.FlowCase, flow.evaluate)

@@ -1,0 +1,145 @@
+"""`problem=linear`: an operator and a forcing from files, matched to the grid of the snapshots."""
+
+import itertools
+import math
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchrom._checks import finite_number, whole_number
+from torchrom.data.readers import read_operator
+from torchrom.data.snapshots import Snapshots
+from torchrom.errors import InputError
+from torchrom.experiments import console
+from torchrom.grid import Grid
+from torchrom.problems import Problem
+
+#: Another reading of the files replaces the usual one if its misfit is this much smaller.
+_CLEARLY = 0.8
+
+
+def linear(
+    grid: Grid | None,
+    data: Snapshots | None,
+    typed: Collection[str],
+    periodic: Any,
+    bounds: Any,
+    operator: str | None,
+    variable: str | None,
+    factor: float,
+    channels: int,
+    order: str | None,
+    forcing: Any,
+    initial_condition: Any,
+) -> Problem:
+    """A matrix does not say how it numbers the points. Where that is open, the early snapshots decide."""
+    if operator is None:
+        raise InputError("problem=linear needs a matrix. Add problem.operator=FILE.")
+    if order not in (None, "C", "F"):
+        raise InputError(f"problem.order must be C or F, but got {order!r}.")
+    matrix = read_operator(operator, variable=variable, option="problem.variable").tocoo()
+    matrix.data *= finite_number("problem.factor", factor)
+    channels = data.channels if data is not None else whole_number("problem.channels", channels)
+    if grid is None:
+        grid = Grid(max(1, matrix.shape[0] // channels), bounds, periodic or False)
+        console.say(
+            f"  Taking the {matrix.shape[0]} unknowns as one axis. For a 2D or 3D grid, give "
+            "data.shape=[NX,NY]."
+        )
+    if data is None:
+        if initial_condition is None:
+            shares = [(x - lo) / (hi - lo) for x, (lo, hi) in zip(grid.points(), grid.bounds, strict=True)]
+            initial_condition = torch.exp(-60 * torch.stack(shares).sub(0.3).square().sum(0))
+            console.say("  Starting from a Gaussian blob. For your own, give problem.initial_condition=FILE.")
+        places = _places(matrix, grid, channels, order or "C", (), None)
+        return _problem(matrix, grid, channels, places, forcing, initial_condition)
+
+    is_open = grid.ndim > 1 and "problem.order" not in typed
+    orders = dict.fromkeys([order or "C", *("CF" if is_open else "")])
+    best: tuple[float, Problem, str] | None = None
+    for chosen, (backwards, way), (source, layout) in itertools.product(
+        orders, _directions(data), _layouts(forcing, data)
+    ):
+        places = _places(matrix, grid, channels, chosen, backwards, data)
+        problem = _problem(matrix, grid, channels, places, source, None)
+        misfit = sum(misfits(problem, data, {0, data.steps // 4} if data.steps > 1 else ()))
+        if best is None or misfit < _CLEARLY * best[0]:
+            fastest = "xyz"[0 if chosen == "F" else grid.ndim - 1]
+            note = f"  Taking the operator to run fastest along {fastest} (problem.order={chosen}){way}."
+            best = misfit, problem, note + layout
+    assert best is not None
+    if grid.ndim > 1 or data._reversed:
+        console.say(best[2])
+    return best[1]
+
+
+def _directions(data: Snapshots) -> list[tuple[tuple[int, ...], str]]:
+    """The reader turns descending axes round. Other files may follow the stored direction, or not."""
+    if not data._reversed:
+        return [((), "")]
+    names = " and ".join("xyz"[axis] for axis in data._reversed)
+    return [(data._reversed, f", with {names} descending"), ((), f", with {names} ascending")]
+
+
+def _layouts(forcing: Any, data: Snapshots) -> list[tuple[Any, str]]:
+    """The ways in which a forcing with several axes fits on the grid."""
+    ndim = data.grid.ndim
+    if not isinstance(forcing, np.ndarray) or forcing.ndim < max(2, ndim):
+        return [(forcing, "")]
+    axes, names, found = range(-ndim, 0), "xyz"[:ndim], []
+    for field, stored in ((forcing, names), (np.moveaxis(forcing, axes, axes[::-1]), names[::-1])):
+        if field.shape[-ndim:] == data.grid.shape:
+            for backwards, way in _directions(data):
+                turned = np.flip(field, tuple(axis - ndim for axis in backwards)).copy()
+                found.append((turned, f" Taking the forcing's axes as {stored}{way}."))
+    return found or [(forcing, "")]
+
+
+def _places(
+    matrix: Any, grid: Grid, channels: int, order: str, backwards: tuple[int, ...], data: Snapshots | None
+) -> np.ndarray:
+    """The place of each of the matrix's unknowns in a flattened field."""
+    size, total = matrix.shape[0], channels * grid.size
+    numbered = np.flip(np.arange(total).reshape(-1, *grid.shape), tuple(axis + 1 for axis in backwards))
+    places = np.concatenate([(channel.T if order == "F" else channel).ravel() for channel in numbered])
+    if data is not None and data.mask is not None and size != total:
+        places = places[np.tile(data.mask.numpy().ravel(), channels)[places]]
+    if len(places) != size:
+        raise InputError(
+            f"The operator is {size} × {size}, but {'a snapshot' if data is not None else 'the grid'} "
+            f"has {total} values ({channels} × {' × '.join(map(str, grid.shape))}). "
+            "Check problem.operator, data.shape and problem.channels."
+        )
+    return places
+
+
+def _problem(matrix: Any, grid: Grid, channels: int, places: np.ndarray, forcing: Any, start: Any) -> Problem:
+    from scipy.sparse import coo_array
+
+    total = channels * grid.size
+
+    def placed(value: Any) -> Any:
+        if not isinstance(value, np.ndarray) or value.shape != places.shape:
+            return value
+        field = np.zeros(total)
+        field[places] = value
+        return field
+
+    operator = coo_array((matrix.data, (places[matrix.row], places[matrix.col])), shape=(total, total))
+    return Problem(
+        grid, operator, forcing=placed(forcing), initial_condition=placed(start), channels=channels
+    )
+
+
+@torch.no_grad()
+def misfits(problem: Problem, data: Snapshots, steps: Iterable[int]) -> list[float]:
+    """The relative gap between the change after each of these steps and the rate, unless both are zero."""
+    found = []
+    for step in sorted(steps):
+        pair = torch.stack([data[step], data[step + 1]]).to(problem._like)
+        change = (pair[1] - pair[0]) / (data.times[step + 1] - data.times[step])
+        rate = problem.rate(pair).mean(0)
+        found.append(((rate - change).norm() / torch.maximum(change.norm(), rate.norm())).item())
+    return [misfit for misfit in found if math.isfinite(misfit)]

@@ -1,6 +1,8 @@
 """The `torchrom` command."""
 
+import atexit
 import contextlib
+import gc
 import os
 import re
 import sys
@@ -106,5 +108,6 @@ def guarded(action: Callable[[], Any]) -> None:
 
 
 def main() -> None:
+    atexit.register(gc.freeze)  # Collecting the objects of torch and Lightning delays the exit by a second.
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Lets exceptions reach `guarded`.
     guarded(hydra.main(str(CONFIG_DIR), "config", version_base="1.3")(run))

@@ -140,3 +140,21 @@ def test_float32_fields_of_extreme_size_are_measured_or_refused(unit):
 def test_a_parameter_that_no_gradient_reaches_is_refused():
     with pytest.raises(InputError, match="No gradient can reach viscosity"):
         torchrom.Burgers(Grid(16), torch.tensor(0.1, requires_grad=True))
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_the_spectrum_follows_the_weights_of_an_operator(sparse):
+    class Decay(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.weight = torch.nn.Parameter(-torch.eye(8).to_sparse() if sparse else -torch.eye(8))
+
+        def forward(self, fields):
+            return fields @ self.weight.to_dense()
+
+    operator = Decay()
+    problem = torchrom.Problem(Grid(8), operator)
+    assert problem.spectral_radius() == pytest.approx(1)
+    with torch.no_grad():
+        (operator.weight if sparse else operator.weight.data).mul_(3)
+    assert problem.spectral_radius() == pytest.approx(3)

@@ -13,7 +13,8 @@ Map = Callable[[Tensor], Tensor]
 
 def fingerprint(tensor: Tensor) -> Hashable:
     """Changes when the tensor is replaced or edited."""
-    if isinstance(tensor, nn.Parameter):  # Fused optimizers and edits of `.data` leave the version as it is.
+    # Fused optimizers and edits of `.data` leave the version as it is.
+    if isinstance(tensor, nn.Parameter) and tensor.layout == torch.strided:
         return id(tensor), zlib.crc32(tensor.detach().cpu().contiguous().numpy().data)
     return id(tensor), 0 if tensor.is_inference() else tensor._version
 

@@ -15,7 +15,7 @@ from torchrom.grid import Grid
 from torchrom.integrators.base import Integrator, Progress, Step, Times
 from torchrom.integrators.explicit import RK4
 from torchrom.integrators.system import System
-from torchrom.linalg.caching import Map
+from torchrom.linalg.caching import Map, fingerprint
 from torchrom.linalg.frames import Frame
 from torchrom.linalg.operators import FunctionOperator, Operator, seeded_noise
 from torchrom.linalg.sparse import SparseMatrix
@@ -67,7 +67,7 @@ class Problem(System):
         return self.grid.cell_volume
 
     def _stamp(self, key: Hashable) -> Hashable:
-        return super()._stamp(key), id(self.nonlinear), tuple(p._version for p in self._linear.parameters())
+        return super()._stamp(key), id(self.nonlinear), tuple(map(fingerprint, self._linear.parameters()))
 
     def _nonlinear_in(self, frame: Frame) -> Map | None:
         return None if self.nonlinear is None else on_states(self.nonlinear, self.state_shape, frame)

@@ -111,7 +111,7 @@ def _compare(
             warnings.simplefilter("ignore", AccuracyWarning)
             curve = _curve(
                 whole.truncate(max(most, chosen)),
-                {min(asked, most), chosen},
+                {min(asked, most), chosen} - {0},
                 thinned,
                 settings.config.tol,
                 report,
@@ -139,7 +139,6 @@ def _curve(
         return held_out <= tolerance
 
     most, failing, enough = len(whole.modes), 0, 0
-    wanted = {min(modes, most) for modes in wanted} - {0}
     counts = sorted({round(most ** (step / 9)) for step in range(10)} | wanted)
     for done, modes in enumerate(counts):
         if passes(modes):

@@ -11,6 +11,7 @@ import numpy as np
 import psutil
 import torch
 from torch import Tensor
+from torch.torch_version import TorchVersion
 
 from torchrom.errors import InputError
 
@@ -81,6 +82,15 @@ def existing_device(device: torch.device | str) -> torch.device:
     if found.type == "cuda" and (found.index or 0) >= (count := torch.cuda.device_count()):
         raise InputError(f"device={device}, but torch finds {count or 'no'} CUDA GPU here. Use device=cpu.")
     return found
+
+
+def require_safe_torch_load(path: object) -> None:
+    """Call before `torch.load`. An install that skipped the dependencies may have any torch."""
+    if TorchVersion(torch.__version__) < (2, 10):
+        raise InputError(
+            f"{path} is not opened: torch {torch.__version__} can run code from a crafted file "
+            "(CVE-2026-24747). Upgrade to torch 2.10 or newer."
+        )
 
 
 def available_memory(device: torch.device | str = "cpu") -> int:

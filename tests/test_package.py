@@ -11,7 +11,7 @@ import torchrom
 
 LAYERS = [
     {"errors", "_checks", "_files", "_tensor_files"},
-    {"grid", "tiling", "staggered", "linalg"},
+    {"formulas", "grid", "tiling", "staggered", "linalg"},
     {"integrators", "metrics"},
     {"data"},
     {"bases", "problems"},

@@ -1,19 +1,24 @@
-"""Uniform Cartesian grids in one to three dimensions."""
+"""Rectilinear grids in one to three dimensions."""
 
 import math
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchrom._checks import finite_number, per_axis, whole_number
+from torchrom._checks import as_tensor, finite_number, per_axis, whole_number
 from torchrom.errors import InputError
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, repr=False)
 class Grid:
     """Equal cells that fill a box. Values live at the cell centres, and axes are ordered x, y, z.
+
+    `Grid.from_points` gives a grid of unequal cells.
 
     Args:
         shape: Cells per axis.
@@ -24,6 +29,8 @@ class Grid:
     shape: tuple[int, ...]
     bounds: tuple[tuple[float, float], ...]
     periodic: tuple[bool, ...]
+    #: Per axis, the points if they are not the centres of equal cells.
+    nodes: tuple[tuple[float, ...] | None, ...]
 
     def __init__(
         self,
@@ -45,6 +52,56 @@ class Grid:
         object.__setattr__(self, "shape", sizes)
         object.__setattr__(self, "bounds", tuple(_interval(pair) for pair in pairs))
         object.__setattr__(self, "periodic", tuple(map(bool, flags)))
+        object.__setattr__(self, "nodes", (None,) * len(sizes))
+
+    @classmethod
+    def from_points(
+        cls,
+        points: Sequence[Any],
+        periodic: bool | Sequence[bool] = False,
+        bounds: Sequence[float] | Sequence[Sequence[float]] | None = None,
+    ) -> "Grid":
+        """A grid with values at these points, which may be unevenly spaced. Cells meet halfway between them.
+
+        Args:
+            points: One ascending array per axis.
+            periodic: As for `Grid`.
+            bounds: The walls, or one period. By default they lie half a gap beyond the outer points.
+        """
+        one_axis = len(points) and as_tensor("points", points[0]).ndim == 0
+        axes = [as_tensor("points", p, torch.float64).cpu() for p in ([points] if one_axis else points)]
+        for name, axis in zip("xyz", axes, strict=False):
+            if axis.ndim != 1 or not len(axis) or not axis.isfinite().all() or (axis.diff() <= 0).any():
+                raise InputError(
+                    f"The points along {name} must be one array of finite numbers that ascend throughout. "
+                    "Sort them, and the fields with them."
+                )
+        if bounds is None:
+            gaps = [p.diff() if len(p) > 1 else p.new_ones(1) for p in axes]
+            bounds = [
+                (float(p[0] - g[0] / 2), float(p[-1] + g[-1] / 2)) for p, g in zip(axes, gaps, strict=True)
+            ]
+        grid, nodes = cls([len(axis) for axis in axes], bounds, periodic), []
+        for number, (axis, (lower, upper)) in enumerate(zip(axes, grid.bounds, strict=True)):
+            if (
+                axis[0] < lower
+                or axis[-1] > upper
+                or (grid.periodic[number] and axis[-1] - axis[0] >= upper - lower)
+            ):
+                raise InputError(f"The bounds ({lower:g}, {upper:g}) do not hold all points. Widen them.")
+            even = (axis - grid.coordinates(number)).abs().max() < 1e-9 * grid.spacing[number]
+            nodes.append(None if even else tuple(axis.tolist()))
+        object.__setattr__(grid, "nodes", tuple(nodes))
+        return grid
+
+    def __repr__(self) -> str:
+        uneven = "" if self.uniform else f", points={zlib.crc32(repr(self.nodes).encode()):08x}"
+        return f"Grid(shape={self.shape}, bounds={self.bounds}, periodic={self.periodic}{uneven})"
+
+    @property
+    def uniform(self) -> bool:
+        """Whether all cells are equal."""
+        return not any(self.nodes)
 
     @property
     def ndim(self) -> int:
@@ -57,16 +114,46 @@ class Grid:
 
     @property
     def spacing(self) -> tuple[float, ...]:
+        """The mean width of a cell, per axis."""
         return tuple((upper - lower) / n for (lower, upper), n in zip(self.bounds, self.shape, strict=True))
 
     @property
     def cell_volume(self) -> float:
+        """The mean volume of a cell."""
         return math.prod(self.spacing)
 
     def coordinates(self, axis: int) -> Tensor:
         """The cell centres along one axis."""
+        if nodes := self.nodes[axis]:
+            return torch.tensor(nodes, dtype=torch.float64)
         cells = torch.arange(self.shape[axis], dtype=torch.float64)
         return self.bounds[axis][0] + (cells + 0.5) * self.spacing[axis]
+
+    def edges(self, axis: int) -> Tensor:
+        """The faces of the cells along one axis: one more than there are cells."""
+        (lower, upper), centres = self.bounds[axis], self.coordinates(axis)
+        if not self.nodes[axis]:
+            return lower + torch.arange(len(centres) + 1, dtype=torch.float64) * self.spacing[axis]
+        shift = float(centres[0] - lower + centres[-1] - upper) / 2 if self.periodic[axis] else 0.0
+        ends = centres.new_tensor([lower + shift, upper + shift])
+        return torch.cat([ends[:1], (centres[1:] + centres[:-1]) / 2, ends[1:]])
+
+    def widths(self, axis: int) -> Tensor:
+        """The width of each cell along one axis."""
+        if self.nodes[axis]:
+            return self.edges(axis).diff()
+        return torch.full((self.shape[axis],), self.spacing[axis], dtype=torch.float64)
+
+    def gaps(self, axis: int) -> Tensor:
+        """The distance from each point to the next along one axis. The last one wraps round."""
+        if not self.nodes[axis]:
+            return self.widths(axis)
+        (lower, upper), centres = self.bounds[axis], self.coordinates(axis)
+        return centres.diff(append=centres[:1] + (upper - lower))
+
+    def volumes(self) -> Tensor:
+        """The volume of each cell, in the grid's shape."""
+        return reduce(lambda left, right: left[..., None] * right, map(self.widths, range(self.ndim)))
 
     def points(self) -> tuple[Tensor, ...]:
         """The coordinates of all cell centres: one tensor of the grid's shape per axis."""

@@ -4,11 +4,11 @@ import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from numbers import Integral
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, overload, runtime_checkable
 
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset
+from torch.utils.data import ConcatDataset, Dataset
 
 from torchrom._checks import as_tensor, positive_number, require_memory
 from torchrom.errors import InputError
@@ -48,6 +48,7 @@ class Snapshots(Dataset[Tensor]):
         mask: True where the grid holds data. Other points may hold anything and are served as zero.
         dtype: The precision in which fields are served, whatever they are stored in.
         notes: Remarks on how the data was read, one sentence each.
+        names, units: One of each per channel, for figures and the files that predictions are written to.
     """
 
     def __init__(
@@ -59,6 +60,8 @@ class Snapshots(Dataset[Tensor]):
         mask: Any = None,
         dtype: torch.dtype = torch.float64,
         notes: Sequence[str] = (),
+        names: Sequence[str] | None = None,
+        units: Sequence[str] | None = None,
     ) -> None:
         self._source = fields if isinstance(fields, FrameSource) else _InMemory(fields, grid)
         trajectories, steps, self.channels, *space = self._source.shape
@@ -75,7 +78,9 @@ class Snapshots(Dataset[Tensor]):
         self.dtype = dtype
         self.notes = tuple(notes)
         #: The axes that ran downwards in the file.
-        self._reversed: tuple[int, ...] = ()
+        self.reversed_axes: tuple[int, ...] = ()
+        self.names = channel_labels("names", names, self.channels)
+        self.units = channel_labels("units", units, self.channels)
         self._trajectories = list(range(trajectories))
         self._steps = list(range(steps))
 
@@ -84,9 +89,27 @@ class Snapshots(Dataset[Tensor]):
         return len(self._trajectories)
 
     @property
+    def _reversed(self) -> tuple[int, ...]:
+        return self.reversed_axes
+
+    @_reversed.setter
+    def _reversed(self, axes: tuple[int, ...]) -> None:
+        self.reversed_axes = axes
+
+    @property
     def steps(self) -> int:
         """The number of snapshots in each trajectory."""
         return len(self._steps)
+
+    @property
+    def device(self) -> torch.device:
+        """Where the fields are served. A source that is not on the CPU says so by its own `device`."""
+        return getattr(self._source, "device", torch.device("cpu"))
+
+    @property
+    def positions(self) -> tuple[list[int], list[int]]:
+        """The trajectories and the steps that this view shows, as numbered in the whole data."""
+        return self._trajectories, self._steps
 
     def __len__(self) -> int:
         return self.trajectories * self.steps
@@ -97,7 +120,21 @@ class Snapshots(Dataset[Tensor]):
             f"channels={self.channels}, shape={self.grid.shape})"
         )
 
-    def __getitem__(self, index: int) -> Tensor:
+    @overload
+    def __getitem__(self, index: int) -> Tensor: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> "Snapshots": ...
+
+    def __getitem__(self, index: int | slice) -> "Tensor | Snapshots":
+        """One field, or for a slice a view of those times."""
+        if isinstance(index, slice):
+            if self.trajectories > 1 and self.steps > 1:
+                raise InputError(
+                    "A slice of several trajectories could mean either axis. "
+                    "Use select(steps=slice(...)) or select(trajectories=slice(...))."
+                )
+            return self.select(trajectories=index) if self.trajectories > 1 else self.select(index)
         trajectory, step = divmod(range(len(self))[index], self.steps)
         trajectory, step = self._trajectories[trajectory], self._steps[step]
         field = self._source.read(trajectory, step).to(self.dtype)
@@ -134,15 +171,21 @@ class Snapshots(Dataset[Tensor]):
     ) -> "Snapshots":
         """A view of some times and trajectories, by position. Nothing is copied."""
         view = copy.copy(self)
-        view._steps = _take(self._steps, steps)
-        view._trajectories = _take(self._trajectories, trajectories)
+        vars(view).update(
+            _steps=_take(self._steps, steps), _trajectories=_take(self._trajectories, trajectories)
+        )
         view.times = torch.tensor(_take(self.times.tolist(), steps), dtype=torch.float64)
+        if (view.times.diff() <= 0).any():
+            raise InputError("Snapshots keep their order in time. Select steps that ascend.")
         return view
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Snapshots":
         """A view with `function` applied to each field when it is read. It may change the channels."""
         source = _Mapped(self, function)
-        return Snapshots(source, self.grid, self.times, mask=self.mask, dtype=self.dtype, notes=self.notes)
+        view = Snapshots(source, self.grid, self.times, mask=self.mask, dtype=self.dtype, notes=self.notes)
+        if view.channels == self.channels:
+            view.names, view.units = self.names, self.units
+        return view
 
     def between(self, start: float, end: float, *, include_start: bool = True) -> "Snapshots":
         """A view of the window [start, end], or (start, end], allowing for round-off in the times."""
@@ -181,6 +224,40 @@ def checked_mask(mask: Any, grid: Grid) -> Tensor | None:
     return None if valid.all() else valid
 
 
+def channel_labels(kind: str, labels: Sequence[str] | None, channels: int) -> tuple[str, ...] | None:
+    if labels is None:
+        return None
+    found = (labels,) if isinstance(labels, str) else tuple(labels)
+    if len(found) != channels or not all(isinstance(label, str) for label in found):
+        raise InputError(f"{kind} must be {channels} strings, one per channel, but got {labels!r}.")
+    return found
+
+
+def joined(runs: Snapshots | Sequence[Snapshots]) -> Snapshots:
+    """Runs of any lengths as one sequence of fields, for uses that ignore time."""
+    if not isinstance(runs, list | tuple):
+        return runs  # type: ignore[return-value]
+    if not runs or not all(isinstance(run, Snapshots) for run in runs):
+        raise InputError("Expected Snapshots or a list of them. Wrap each run: Snapshots(fields, grid).")
+    first = runs[0]
+    for number, run in enumerate(runs):
+        masks = [None if part.mask is None else part.mask.numpy().tobytes() for part in (first, run)]
+        if (run.grid, run.channels, masks[1]) != (first.grid, first.channels, masks[0]):
+            raise InputError(f"Run {number} has another grid, mask or channels than run 0. Give like runs.")
+    return Snapshots(
+        _Joined(runs), first.grid, mask=first.mask, dtype=first.dtype, names=first.names, units=first.units
+    )
+
+
+class _Joined:
+    def __init__(self, runs: Sequence[Snapshots]) -> None:
+        self.fields, self.device = ConcatDataset[Tensor](runs), runs[0].device
+        self.shape = (1, len(self.fields), runs[0].channels, *runs[0].grid.shape)
+
+    def read(self, trajectory: int, step: int) -> Tensor:
+        return self.fields[step].to(self.device)
+
+
 class _InMemory:
     def __init__(self, fields: Any, grid: Grid) -> None:
         values = as_tensor("fields", fields)
@@ -194,7 +271,7 @@ class _InMemory:
             )
         values = values.unsqueeze(1) if leading == 1 else values
         self.values = values if leading == 3 else values.unsqueeze(0)
-        self.shape = tuple(self.values.shape)
+        self.shape, self.device = tuple(self.values.shape), self.values.device
 
     def read(self, trajectory: int, step: int) -> Tensor:
         return self.values[trajectory, step]
@@ -203,8 +280,9 @@ class _InMemory:
 class _Mapped:
     def __init__(self, snapshots: Snapshots, function: Callable[[Tensor], Tensor]) -> None:
         self.snapshots, self.function = snapshots, function
-        sample = torch.zeros(snapshots.channels, *snapshots.grid.shape, dtype=snapshots.dtype)
-        self.shape = (snapshots.trajectories, snapshots.steps, *function(sample).shape)
+        sample = torch.zeros(snapshots.channels, *snapshots.grid.shape).to(snapshots.device, snapshots.dtype)
+        result = function(sample)
+        self.shape, self.device = (snapshots.trajectories, snapshots.steps, *result.shape), result.device
 
     def read(self, trajectory: int, step: int) -> Tensor:
         return self.function(self.snapshots[trajectory * self.snapshots.steps + step])

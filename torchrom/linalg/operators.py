@@ -1,6 +1,8 @@
 """The interface of square linear operators, and the operator given by a function."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -68,3 +70,16 @@ def negligible(difference: Tensor, reference: Tensor) -> bool:
     """Whether `difference` is round-off on the scale of `reference`."""
     share = 1e-13 if torch.finfo(reference.dtype).bits == 64 else 5e-6
     return bool(difference.abs().max() <= share * reference.abs().max())
+
+
+def called_on_its_device(function: Callable[..., Any], *arguments: Tensor) -> Any:
+    """Call a user's function, whose own tensors may be on a GPU that nothing but a failure tells of."""
+    try:
+        return function(*arguments)
+    except RuntimeError as error:
+        if "device" not in str(error):
+            raise
+        for number in range(torch.cuda.device_count()):
+            with suppress(RuntimeError):
+                return function(*(argument.to(f"cuda:{number}") for argument in arguments))
+        raise

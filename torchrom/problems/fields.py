@@ -1,8 +1,8 @@
 """Fields that a user gives as numbers, arrays, functions or formulas."""
 
-import ast
-import operator
-from collections.abc import Callable, Sequence
+import inspect
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -10,30 +10,21 @@ from torch import Tensor
 
 from torchrom._checks import as_tensor
 from torchrom.errors import InputError
+from torchrom.formulas import Formula
 from torchrom.grid import Grid
+from torchrom.linalg.operators import called_on_its_device
 
 #: An array, a number, a function of the coordinates (x, y, z), or a formula such as "exp(-x**2)".
 FieldLike = Any
-
-_NAMES = "sin cos tan sinh cosh tanh exp log sqrt abs sign"
-_FUNCTIONS = {name: getattr(torch, name) for name in _NAMES.split()}
-_OPERATORS: dict[type, Callable[..., Tensor]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.Pow: operator.pow,
-    ast.USub: operator.neg,
-    ast.UAdd: operator.pos,
-}
 
 
 def evaluate(value: FieldLike, points: Sequence[Tensor]) -> Tensor:
     """`value` at the points, in float64. Sequences of formulas or functions are stacked."""
     if callable(value):
-        value = value(*points)
+        value = _call(value, points)
     if isinstance(value, str):
-        value = _formula(value, points)
+        names = dict(zip("xyz", points, strict=False))
+        value = Formula(value, names)(names)
     if isinstance(value, Sequence) and any(
         isinstance(part, str | Tensor) or callable(part) for part in value
     ):
@@ -61,28 +52,14 @@ def as_field(name: str, value: FieldLike, grid: Grid, channels: int) -> Tensor:
     return field.expand(shape).contiguous()
 
 
-def _formula(text: str, points: Sequence[Tensor]) -> Tensor:
-    """Evaluate arithmetic on the coordinates by walking its syntax tree, so that no code is run."""
-    names = dict(zip("xyz", points, strict=False), pi=torch.tensor(torch.pi, dtype=torch.float64))
-
-    def value(node: ast.expr) -> Tensor:
-        match node:
-            case ast.Constant(value=int() | float() as number):
-                return torch.tensor(number, dtype=torch.float64)
-            case ast.Name(id=name) if name in names:
-                return names[name]
-            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                return _OPERATORS[type(op)](value(left), value(right))
-            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                return _OPERATORS[type(op)](value(operand))
-            case ast.Call(ast.Name(id=name), [argument], []) if name in _FUNCTIONS:
-                return _FUNCTIONS[name](value(argument))
-        raise SyntaxError(f"{ast.unparse(node)!r} is not understood")
-
-    try:
-        return value(ast.parse(text.strip(), mode="eval").body)
-    except SyntaxError as error:
+def _call(function: Any, points: Sequence[Tensor]) -> Any:
+    with suppress(TypeError, ValueError):  # Built-in functions may have no signature.
+        arguments = list(inspect.signature(function).parameters.values())
+        if any(a.name in ("t", "time") and (a.default is a.empty or a is arguments[0]) for a in arguments):
+            function = None
+    if function is None:
         raise InputError(
-            f"Cannot read the formula {text!r}: {error.msg}. Use numbers, {', '.join(names)}, "
-            f"+ - * / ** and the functions {_NAMES}."
-        ) from None
+            "A field is a function of the coordinates, but this one takes the time. For a source that varies "
+            "in time, give its shape as forcing= and the function of t as signal=."
+        )
+    return called_on_its_device(function, *points)

@@ -5,10 +5,10 @@ import pytest
 import torch
 from helpers import SMALL
 
-from torchrom.experiments import cache
-from torchrom.experiments.cases import open_case
-from torchrom.experiments.configs import composed
-from torchrom.experiments.settings import Settings
+from torchrom.experiments.cases import open_case, solution
+from torchrom.experiments.config.composing import composed
+from torchrom.experiments.config.settings import Settings
+from torchrom.experiments.runtime import cache
 
 LONG = ("problem=kolmogorov", "problem.shape=24", "problem.viscosity=0.05", "problem.time.dt=0.02")
 
@@ -36,7 +36,7 @@ def test_the_key_follows_what_determines_the_snapshots(tmp_path, change):
 
 @pytest.mark.parametrize("damage", ["flip", "cut", "swap", "remove"])
 def test_a_damaged_entry_is_computed_again(tmp_path, monkeypatch, damage):
-    monkeypatch.setattr(cache, "_SEGMENT_STEPS", 100)
+    monkeypatch.setattr(solution, "_SEGMENT_STEPS", 100)
     expected = solved(tmp_path, *SMALL).snapshots.load()
     _, victim, other, *_ = sorted(tmp_path.rglob("*.safetensors"))
     content = victim.read_bytes()

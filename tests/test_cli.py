@@ -9,11 +9,11 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.hparams import metadata
 
 import torchrom
-from torchrom.experiments import record
 from torchrom.experiments.cases import open_case
 from torchrom.experiments.cli import main
-from torchrom.experiments.configs import CONFIG_DIR, build, composed
-from torchrom.experiments.settings import Settings
+from torchrom.experiments.config.composing import CONFIG_DIR, build, composed
+from torchrom.experiments.config.settings import Settings
+from torchrom.experiments.results import record
 
 FLOW = (
     "problem=kolmogorov",
@@ -119,7 +119,7 @@ def test_the_script_prints_no_stray_warnings_and_helps(spawn):
     ],
 )
 def test_bad_input_fails_before_any_solve(cli, monkeypatch, arguments, message):
-    monkeypatch.setattr("torchrom.experiments.cache.Solution.solve", None)
+    monkeypatch.setattr("torchrom.experiments.cases.solution.Solution.solve", None)
     assert cli(*arguments.split(), fails=message).err.count("\n") == 1
 
 
@@ -219,7 +219,7 @@ def test_a_flow_model_is_scored_on_forecasts_and_statistics(cli):
 
 
 def test_a_sweep_goes_on_after_failures_and_shares_its_work(cli, monkeypatch, tmp_path):
-    from torchrom.experiments import methods
+    from torchrom.experiments.methods import options as methods
 
     monkeypatch.setenv("TORCHROM_CACHE", str(tmp_path / "cache"))
     monkeypatch.setattr(record.Record, "add_figure", lambda *_: None)

@@ -10,7 +10,7 @@ from lightning import Trainer
 import torchrom
 from torchrom import ConvClosure, Grid, InputError, Snapshots, StencilClosure
 from torchrom.closures.training import ClosureData, ClosureModule
-from torchrom.experiments.processes import quiet_lightning
+from torchrom.experiments.runtime.processes import quiet_lightning
 from torchrom.integrators import Integrator
 
 KINDS = [StencilClosure, ConvClosure]

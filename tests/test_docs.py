@@ -24,7 +24,7 @@ def examples(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_the_examples_run(page, cli, tmp_path, monkeypatch):
     from torchrom.experiments.cli import main
-    from torchrom.experiments.processes import quiet_lightning
+    from torchrom.experiments.runtime.processes import quiet_lightning
 
     monkeypatch.syspath_prepend(tmp_path)
     namespace = {}

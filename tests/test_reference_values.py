@@ -5,7 +5,7 @@ import pytest
 
 @pytest.fixture(autouse=True)
 def without_figures(monkeypatch):
-    monkeypatch.setattr("torchrom.experiments.record.Record.add_figure", lambda *_: None)
+    monkeypatch.setattr("torchrom.experiments.results.record.Record.add_figure", lambda *_: None)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 import pytest
 
-from torchrom.experiments.verdict import verdict
+from torchrom.experiments.results.verdict import verdict
 
 
 def rows(method, tiles, errors):

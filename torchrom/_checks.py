@@ -86,7 +86,7 @@ def existing_device(device: torch.device | str) -> torch.device:
 
 def require_safe_torch_load(path: object) -> None:
     """Call before `torch.load`. An install that skipped the dependencies may have any torch."""
-    if TorchVersion(torch.__version__) < (2, 10):
+    if TorchVersion(torch.__version__) < "2.10":
         raise InputError(
             f"{path} is not opened: torch {torch.__version__} can run code from a crafted file "
             "(CVE-2026-24747). Upgrade to torch 2.10 or newer."

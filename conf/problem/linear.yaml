@@ -1,5 +1,5 @@
 # du/dt = factor·Lu + f, with L from a file. The grid is that of data.path, or else data.shape.
-_target_: torchrom.experiments.linear_system.linear
+_target_: torchrom.experiments.equations.linear
 operator: null # .mtx, .npz, .npy or .mat
 variable: null # its name, if the file holds several matrices
 factor: 1.0 # -1 for du/dt = -Au

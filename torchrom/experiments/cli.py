@@ -19,11 +19,11 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from torchrom.errors import InstabilityError, TorchromError
-from torchrom.experiments import console
-from torchrom.experiments.configs import CONFIG_DIR
-from torchrom.experiments.processes import HelperDone, check_processes, is_main
-from torchrom.experiments.record import Record
-from torchrom.experiments.settings import Settings, unknown_key
+from torchrom.experiments.config.composing import CONFIG_DIR
+from torchrom.experiments.config.settings import Settings, unknown_key
+from torchrom.experiments.results.record import Record
+from torchrom.experiments.runtime import console
+from torchrom.experiments.runtime.processes import HelperDone, check_processes, is_main
 from torchrom.experiments.tasks import TASKS
 
 _LAUNCHERS = {"joblib": "hydra-joblib-launcher", "submitit": "hydra-submitit-launcher"}

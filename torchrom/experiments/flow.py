@@ -6,15 +6,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrom._checks import positive_number, whole_number
+from torchrom._checks import per_axis, positive_number, whole_number
 from torchrom.data.snapshots import Snapshots
 from torchrom.errors import InputError
-from torchrom.experiments import console, figures
 from torchrom.experiments.cases import Case
-from torchrom.experiments.configs import plain
-from torchrom.experiments.record import Record
-from torchrom.experiments.scoring import score
+from torchrom.experiments.config.composing import plain
+from torchrom.experiments.methods.options import Built, timed
+from torchrom.experiments.results import figures
+from torchrom.experiments.results.record import Record
+from torchrom.experiments.results.scoring import score
+from torchrom.experiments.runtime import console
+from torchrom.experiments.tasks.simulate import evaluate
 from torchrom.metrics import energy_spectrum, projection_error
+from torchrom.models import fourier_model
 from torchrom.models.convection import LatticeConvection
 from torchrom.models.projection import check_smooth
 from torchrom.models.reduced import ReducedModel
@@ -75,6 +79,22 @@ class FlowCase(Case):
 
 
 @dataclass
+class Fourier:
+    name: str
+
+    def model(self, case: Case) -> Built:
+        config, problem = case.config, case.equation
+        if not isinstance(problem, Kolmogorov):
+            raise InputError("rom=fourier is a baseline for problem=kolmogorov only. Use rom=coarse.")
+        if "auto" in (config.I, config.q):
+            raise InputError("rom=fourier takes as many modes as I and q give. Set both to numbers.")
+        modes = math.prod(per_axis("I", plain(config.I), 2)) * config.q
+        built = timed(case.settings, lambda *how: fourier_model(problem, modes, *how))
+        case.solve()
+        return built
+
+
+@dataclass
 class Statistics:
     """Per time: the domain means of ½V² and ½ω². Averaged over time: the energy spectrum."""
 
@@ -123,7 +143,10 @@ def long_run(model: ReducedModel, start: Tensor, duration: float, interval: floa
     return Snapshots(_Decoded(model, coefficients), model.basis.grid, times, dtype=model.dtype)
 
 
-def evaluate(case: FlowCase, model: ReducedModel, record: Record, *, brief: bool = False) -> dict[str, float]:
+@evaluate.register
+def _evaluate(
+    case: FlowCase, model: ReducedModel, record: Record, *, brief: bool = False
+) -> dict[str, float]:
     """Forecasts start in the validation window, or in the test window if a closure was selected on that."""
     name = "test" if case.config.task == "train" else "validation"
     part = getattr(case.split, name)

@@ -7,8 +7,8 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from torchrom.experiments import console
-from torchrom.experiments.record import say_where, write_csv
+from torchrom.experiments.results.record import say_where, write_csv
+from torchrom.experiments.runtime import console
 
 _SHOWN = ("method", "I", "q", "dt", "status", "dof")
 _COSTS = {"seconds_online": "online time (s)", "dof": "unknowns"}

@@ -10,9 +10,9 @@ import torch
 from torchrom._checks import whole_number
 from torchrom._files import write_text
 from torchrom.errors import InputError
-from torchrom.experiments import console
 from torchrom.experiments.benchmark import against_peers, scaling
 from torchrom.experiments.cli import guarded
+from torchrom.experiments.runtime import console
 
 SUITES = {
     "peers": against_peers.run,

@@ -21,12 +21,12 @@ from torchrom import (
     metrics,
     pod,
 )
-from torchrom.experiments import console
 from torchrom.experiments.benchmark import peers
 from torchrom.experiments.benchmark.timing import Tables, Work, race, with_peak_memory
 from torchrom.experiments.cases import Case, open_case
-from torchrom.experiments.configs import composed
-from torchrom.experiments.settings import Settings
+from torchrom.experiments.config.composing import composed
+from torchrom.experiments.config.settings import Settings
+from torchrom.experiments.runtime import console
 
 _BATCH = 256
 _METHODS: dict[str, tuple[dict[str, Any], Callable[[], Any], float]] = {

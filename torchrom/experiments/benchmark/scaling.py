@@ -27,9 +27,9 @@ from torchrom import (
     pod,
     read_snapshots,
 )
-from torchrom.experiments import console
 from torchrom.experiments.benchmark.against_peers import advection_case
 from torchrom.experiments.benchmark.timing import Tables, Work, race, with_peak_memory
+from torchrom.experiments.runtime import console
 
 _STEP = 0.025
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import psutil
 
-from torchrom.experiments import console
+from torchrom.experiments.runtime import console
 
 Work = Callable[[], Any]
 Tables = dict[str, list[dict[str, Any]]]

@@ -9,8 +9,8 @@ from pathlib import Path
 import torch
 
 from torchrom.errors import InputError
-from torchrom.experiments import console
 from torchrom.experiments.cli import guarded
+from torchrom.experiments.runtime import console
 from torchrom.experiments.studies import advection1d, advection2d, closures, turbulence, waves
 from torchrom.experiments.studies.report import Section, write_report
 

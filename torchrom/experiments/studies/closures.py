@@ -5,9 +5,9 @@ from typing import Any
 
 import torch
 
-from torchrom.experiments.configs import composed
-from torchrom.experiments.record import Record
-from torchrom.experiments.settings import Settings
+from torchrom.experiments.config.composing import composed
+from torchrom.experiments.config.settings import Settings
+from torchrom.experiments.results.record import Record
 from torchrom.experiments.studies.report import Section
 from torchrom.experiments.tasks.simulate import evaluate, prepare
 from torchrom.experiments.tasks.train import step_seconds, train

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchrom import AccuracyWarning, InstabilityError, ReducedModel, Snapshots, TiledBasis, metrics, pod
 from torchrom.bases.decomposition import most_modes
 from torchrom.data import Patches
-from torchrom.experiments import console
+from torchrom.experiments.runtime import console
 from torchrom.plotting import Curve
 
 

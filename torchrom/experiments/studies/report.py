@@ -11,11 +11,11 @@ from torch import Tensor
 
 from torchrom import Grid, TiledBasis, plotting
 from torchrom._files import atomic_path, write_text
-from torchrom.experiments import console
 from torchrom.experiments.cases import Case, open_case
-from torchrom.experiments.configs import composed
-from torchrom.experiments.record import write_csv
-from torchrom.experiments.settings import Settings
+from torchrom.experiments.config.composing import composed
+from torchrom.experiments.config.settings import Settings
+from torchrom.experiments.results.record import write_csv
+from torchrom.experiments.runtime import console
 from torchrom.plotting import Panel, style
 
 

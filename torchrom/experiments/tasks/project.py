@@ -11,14 +11,15 @@ from torchrom.bases.svd import Progress
 from torchrom.bases.tiled import TiledBasis
 from torchrom.data.snapshots import Snapshots, Split
 from torchrom.errors import AccuracyWarning, InputError
-from torchrom.experiments import console, figures
 from torchrom.experiments.cases import open_case
-from torchrom.experiments.configs import build, option, plain
+from torchrom.experiments.config.composing import build, option, plain
+from torchrom.experiments.config.settings import Settings
 from torchrom.experiments.methods import Pod
-from torchrom.experiments.record import MODEL_FILE, Record, write_csv
-from torchrom.experiments.selection import fits, useful_modes, usual_subdomains
-from torchrom.experiments.settings import Settings
-from torchrom.experiments.verdict import Row, verdict
+from torchrom.experiments.methods.selection import fits, useful_modes, usual_subdomains
+from torchrom.experiments.results import figures
+from torchrom.experiments.results.record import MODEL_FILE, Record, write_csv
+from torchrom.experiments.results.verdict import Row, verdict
+from torchrom.experiments.runtime import console
 from torchrom.metrics import projection_error
 from torchrom.storage import save
 

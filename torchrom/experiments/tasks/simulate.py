@@ -7,13 +7,14 @@ from functools import singledispatch
 import torch
 
 from torchrom.errors import AccuracyWarning, InstabilityError
-from torchrom.experiments import console, figures, flow
 from torchrom.experiments.cases import Case, open_case
-from torchrom.experiments.configs import build
+from torchrom.experiments.config.composing import build
+from torchrom.experiments.config.settings import Settings
 from torchrom.experiments.methods import Built
-from torchrom.experiments.record import MODEL_FILE, Record
-from torchrom.experiments.scoring import Scores, score
-from torchrom.experiments.settings import Settings
+from torchrom.experiments.results import figures
+from torchrom.experiments.results.record import MODEL_FILE, Record
+from torchrom.experiments.results.scoring import Scores, score
+from torchrom.experiments.runtime import console
 from torchrom.models.reduced import ReducedModel
 from torchrom.storage import save
 
@@ -46,7 +47,7 @@ def report(case: Case, built: Built, model: ReducedModel, record: Record) -> Non
     try:
         evaluate(case, model, record)
     finally:
-        case.config.dt = model.dt
+        case.settings.settle({"dt": model.dt})
         record.add(
             spectral_radius=model.spectral_radius(), seconds_fom=case.seconds, seconds_offline=built.seconds
         )
@@ -96,6 +97,3 @@ def _warn_of_growth(model: ReducedModel, scores: Scores) -> None:
             AccuracyWarning,
             stacklevel=2,
         )
-
-
-evaluate.register(flow.FlowCase, flow.evaluate)

@@ -12,12 +12,12 @@ import torch
 
 from torchrom.data.snapshots import Snapshots
 from torchrom.errors import InputError
-from torchrom.experiments import console
 from torchrom.experiments.cases import Case
-from torchrom.experiments.configs import build, plain
-from torchrom.experiments.processes import HelperDone, quiet_lightning
-from torchrom.experiments.record import Record
-from torchrom.experiments.settings import Settings
+from torchrom.experiments.config.composing import build, plain
+from torchrom.experiments.config.settings import Settings
+from torchrom.experiments.results.record import Record
+from torchrom.experiments.runtime import console
+from torchrom.experiments.runtime.processes import HelperDone, quiet_lightning
 from torchrom.experiments.tasks.simulate import evaluate, prepare, report
 from torchrom.linalg.operators import negligible
 from torchrom.models.reduced import ReducedModel
@@ -71,7 +71,7 @@ def _fit(case: Case, model: ReducedModel, record: Record, resume: Path | None) -
     from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
     from torchrom.closures.training import ClosureData, ClosureModule
-    from torchrom.experiments.checkpoints import AtomicCheckpoints, KeepBest, stopping_early
+    from torchrom.experiments.tasks.checkpoints import AtomicCheckpoints, KeepBest, stopping_early
 
     settings, options = case.settings, case.config.train
     arguments: dict[str, Any] = {

@@ -1,5 +1,6 @@
 """Checkpoints that survive a kill, and that carry the best weights so far into a resumed run."""
 
+import json
 import math
 import warnings
 from collections.abc import Iterable
@@ -15,6 +16,7 @@ from torchrom._files import atomic_path
 from torchrom.closures.data import Batch
 from torchrom.closures.training import ClosureModule
 from torchrom.errors import AccuracyWarning, InputError, InstabilityError
+from torchrom.experiments import RENAMED
 
 _MONITOR = "validation/error"
 
@@ -43,7 +45,8 @@ class KeepBest(Callback):
     def check(self, checkpoint: Path, epochs: int | None) -> None:
         """Refuse to resume from a run of another model, whose weights may well have the same shapes."""
         stored = torch.load(checkpoint, map_location="cpu", weights_only=True)
-        if stored.get("callbacks", {}).get(self.state_key, {}).get("identity") != self._identity:
+        identity = stored.get("callbacks", {}).get(self.state_key, {}).get("identity", "null")
+        if _meaning(identity) != _meaning(self._identity):
             raise InputError(
                 f"{checkpoint} is of another model or closure. Resume with the settings of that run."
             )
@@ -81,6 +84,13 @@ class KeepBest(Callback):
             return error
         module.load_state_dict(self._weights)
         return self._error
+
+
+def _meaning(identity: str) -> Any:
+    """The same in every release: a `_target_` may have moved, and a new key is null unless it is used."""
+    for former, name in RENAMED.items():
+        identity = identity.replace(former, name)
+    return json.loads(identity, object_hook=lambda node: {k: v for k, v in node.items() if v is not None})
 
 
 def _validation_error(module: ClosureModule, batches: Iterable[Batch]) -> float:

@@ -1,16 +1,16 @@
 """Checks a config before any work is done, and fills in the problem's defaults."""
 
 import difflib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, read_write
 
 from torchrom._checks import existing_device, positive_number, whole_number
 from torchrom.errors import InputError
-from torchrom.experiments.configs import CONFIG_DIR, build, option, plain
+from torchrom.experiments.config.composing import CONFIG_DIR, build, option, plain
 
 _GROUPS = ("problem", "rom", "integrator", "window", "closure")
 _CHOICES = {
@@ -37,7 +37,7 @@ class Settings:
     """A config whose open values are filled in as the run decides them.
 
     Attributes:
-        config: The resolved config. It ends up in the run's folder.
+        config: The resolved config. It is read-only but for `settle`, and ends up in the run's folder.
         given: Which of I, q and dt the user set. Only the others may be adapted to the data.
         typed: The keys that the user overrode.
         names: The chosen option of each config group.
@@ -74,8 +74,21 @@ class Settings:
         for group in ("window", "integrator"):
             if group not in config:
                 config[group], self.names[group] = option(group, self.defaults[group]), self.defaults[group]
+        if config.task == "train":  # The trainer owns the processes, and each fits the same basis.
+            config.fabric.devices = config.fabric.num_nodes = 1
+        OmegaConf.set_readonly(config, True)
         if check:
             self.check()
+
+    def settle(self, values: Mapping[str, Any]) -> None:
+        """Fill in what the run has decided, by dotted keys."""
+        with read_write(self.config):
+            for key, value in values.items():
+                OmegaConf.update(self.config, key, value, merge=False)
+
+    def settle_device(self, device: torch.device) -> None:
+        """Take the device that a launcher gave this process."""
+        self.device = device
 
     def check(self) -> None:
         config, known = self.config, _known_keys()

@@ -10,10 +10,10 @@ from omegaconf import DictConfig
 from torchrom.data.readers import read_array
 from torchrom.data.snapshots import Snapshots
 from torchrom.errors import AccuracyWarning, InputError
-from torchrom.experiments import console
-from torchrom.experiments.configs import build, plain
-from torchrom.experiments.linear_system import misfits
-from torchrom.experiments.settings import Settings
+from torchrom.experiments.config.composing import build, plain
+from torchrom.experiments.config.settings import Settings
+from torchrom.experiments.equations.linear_system import misfits
+from torchrom.experiments.runtime import console
 from torchrom.grid import Grid
 from torchrom.problems import Burgers, Problem
 

@@ -12,7 +12,7 @@ from torchrom._checks import finite_number, whole_number
 from torchrom.data.readers import read_operator
 from torchrom.data.snapshots import Snapshots
 from torchrom.errors import InputError
-from torchrom.experiments import console
+from torchrom.experiments.runtime import console
 from torchrom.grid import Grid
 from torchrom.problems import Problem
 

@@ -10,20 +10,19 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchrom._checks import per_axis
 from torchrom.bases.decomposition import channel_scale, check_modes, most_modes, pod, warn_of_noise
 from torchrom.bases.tiled import TiledBasis
 from torchrom.data.patches import Patches
 from torchrom.data.snapshots import Snapshots, Split
-from torchrom.errors import AccuracyWarning, InputError
-from torchrom.experiments import console, selection
-from torchrom.experiments.cache import cached, fingerprint
+from torchrom.errors import AccuracyWarning
 from torchrom.experiments.cases import Case
-from torchrom.experiments.configs import build, plain
-from torchrom.experiments.processes import sharing_the_work
-from torchrom.experiments.settings import Settings
-from torchrom.models import ReducedModel, coarse_model, fourier_model, galerkin
-from torchrom.problems import Kolmogorov
+from torchrom.experiments.config.composing import build, plain
+from torchrom.experiments.config.settings import Settings
+from torchrom.experiments.methods import selection
+from torchrom.experiments.runtime import console
+from torchrom.experiments.runtime.cache import cached, fingerprint
+from torchrom.experiments.runtime.processes import sharing_the_work
+from torchrom.models import ReducedModel, coarse_model, galerkin
 
 
 @dataclass
@@ -124,7 +123,7 @@ class Pod:
                 "q" in settings.given,
             )
         counts = basis.subdomains
-        config.I, config.q = counts[0] if len(set(counts)) == 1 else list(counts), len(basis.modes)
+        settings.settle({"I": counts[0] if len(set(counts)) == 1 else list(counts), "q": len(basis.modes)})
         warn_of_noise(basis)
         return basis, whole, seconds
 
@@ -136,7 +135,7 @@ class Pod:
         case.solve()
         basis, _, seconds = self.fit(settings, data)
         quadrature = plain(self.quadrature)
-        return _timed(
+        return timed(
             settings, lambda *how: galerkin(case.equation, basis, *how, quadrature=quadrature), basis, seconds
         )
 
@@ -151,30 +150,13 @@ class Coarse:
         usual = [
             max(2, min(n, defaults.get("points", n // defaults.get("coarsening", 2)))) for n in grid.shape
         ]
-        built = _timed(settings, lambda *how: coarse_model(case.equation, self.shape or usual, *how))
-        settings.config.rom.shape = list(built.model.state_shape[1:])
-        settings.config.I = settings.config.q = None
+        built = timed(settings, lambda *how: coarse_model(case.equation, self.shape or usual, *how))
+        settings.settle({"rom.shape": list(built.model.state_shape[1:]), "I": None, "q": None})
         case.solve()
         return built
 
 
-@dataclass
-class Fourier:
-    name: str
-
-    def model(self, case: Case) -> Built:
-        config, problem = case.config, case.equation
-        if not isinstance(problem, Kolmogorov):
-            raise InputError("rom=fourier is a baseline for problem=kolmogorov only. Use rom=coarse.")
-        if "auto" in (config.I, config.q):
-            raise InputError("rom=fourier takes as many modes as I and q give. Set both to numbers.")
-        modes = math.prod(per_axis("I", plain(config.I), 2)) * config.q
-        built = _timed(case.settings, lambda *how: fourier_model(problem, modes, *how))
-        case.solve()
-        return built
-
-
-def _timed(
+def timed(
     settings: Settings,
     make: Callable[..., ReducedModel],
     basis: TiledBasis | None = None,

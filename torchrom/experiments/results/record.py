@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 from omegaconf import OmegaConf
 
 from torchrom._files import write_text
-from torchrom.experiments import console
-from torchrom.experiments.configs import plain
-from torchrom.experiments.settings import Settings
+from torchrom.experiments.config.composing import plain
+from torchrom.experiments.config.settings import Settings
+from torchrom.experiments.runtime import console
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

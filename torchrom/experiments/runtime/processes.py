@@ -10,8 +10,8 @@ import torch.distributed as dist
 
 from torchrom._checks import whole_number
 from torchrom.errors import InputError, TorchromError
-from torchrom.experiments.configs import plain
-from torchrom.experiments.settings import Settings
+from torchrom.experiments.config.composing import plain
+from torchrom.experiments.config.settings import Settings
 
 
 class HelperDone(BaseException):
@@ -33,8 +33,6 @@ def count_processes(settings: Settings, section: str) -> int:
 
 
 def check_processes(settings: Settings, sweeping: bool) -> None:
-    if settings.config.task == "train":  # The trainer owns the processes, and each fits the same basis.
-        settings.config.fabric.devices = settings.config.fabric.num_nodes = 1
     if max(count_processes(settings, section) for section in ("fabric", "trainer")) > 1 and sweeping:
         raise InputError(
             "A point of a sweep runs in one process. Use hydra/launcher=parallel to run several."
@@ -66,7 +64,7 @@ def sharing_the_work(settings: Settings) -> Iterator[None]:
     with quiet_lightning():
         fabric = Fabric(accelerator=settings.device.type, strategy="ddp", **plain(settings.config.fabric))
         fabric.launch()
-    settings.device = fabric.device
+    settings.settle_device(fabric.device)
     try:
         yield
         fabric.barrier()

@@ -15,7 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchrom.errors import InputError
 
-_PACKAGE = Path(__file__).resolve().parents[1]
+_PACKAGE = Path(__file__).resolve().parents[2]
 #: Inside the package when installed from a wheel, and beside it in a checkout.
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 

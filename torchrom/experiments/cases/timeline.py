@@ -10,7 +10,7 @@ from torch import Tensor
 from torchrom._checks import finite_number, positive_number, require_memory, whole_number
 from torchrom.data.snapshots import Split
 from torchrom.errors import InputError
-from torchrom.experiments import console
+from torchrom.experiments.runtime import console
 from torchrom.problems.base import Problem
 
 

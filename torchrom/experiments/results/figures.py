@@ -6,8 +6,8 @@ from torch import Tensor
 
 from torchrom.bases.tiled import TiledBasis
 from torchrom.experiments.cases import Case
-from torchrom.experiments.record import Record
-from torchrom.experiments.scoring import Scores
+from torchrom.experiments.results.record import Record
+from torchrom.experiments.results.scoring import Scores
 
 
 def of_basis(record: Record, basis: TiledBasis) -> None:

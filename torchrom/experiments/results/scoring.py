@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchrom import metrics
 from torchrom.data.snapshots import Snapshots
-from torchrom.experiments import console
+from torchrom.experiments.runtime import console
 from torchrom.models.reduced import ReducedModel
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from torchrom.bases.tiled import TiledBasis
 from torchrom.data.snapshots import Snapshots, Split
 from torchrom.errors import AccuracyWarning, InputError, TooFewModesError
-from torchrom.experiments import console
+from torchrom.experiments.runtime import console
 from torchrom.grid import Grid
 from torchrom.metrics import projection_error
 

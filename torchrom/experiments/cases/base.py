@@ -12,12 +12,12 @@ from torchrom._checks import positive_number, whole_number
 from torchrom.data.readers import read_snapshots
 from torchrom.data.snapshots import Snapshots, Split
 from torchrom.errors import InputError, InstabilityError
-from torchrom.experiments import console
-from torchrom.experiments.cache import Solution
-from torchrom.experiments.configs import build, option, plain
-from torchrom.experiments.equations import build_problem, equation_settings, reader_hints
-from torchrom.experiments.settings import Settings
-from torchrom.experiments.timeline import snapshot_times, time_windows
+from torchrom.experiments.cases.solution import Solution
+from torchrom.experiments.cases.timeline import snapshot_times, time_windows
+from torchrom.experiments.config.composing import build, option, plain
+from torchrom.experiments.config.settings import Settings
+from torchrom.experiments.equations.building import build_problem, equation_settings, reader_hints
+from torchrom.experiments.runtime import console
 from torchrom.problems.base import Problem
 
 _DEFAULT_SPLIT = (0.5, 0.25)

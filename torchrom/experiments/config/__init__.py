@@ -1,0 +1,1 @@
+"""Composing a config, and settling its open values."""

@@ -1,0 +1,1 @@
+"""What a run finds and leaves behind: scores, figures, the verdict, and its folder."""

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 from hypothesis import settings
+from pretend_cuda import pretending
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -37,6 +38,13 @@ def sample_data():
 @pytest.fixture(scope="session")
 def shared_cache(tmp_path_factory):
     return tmp_path_factory.mktemp("cache")
+
+
+@pytest.fixture
+def pretend_cuda():
+    """Two GPUs that are not there, on which mixing devices raises. See pretend_cuda.py."""
+    with pretending() as machine:
+        yield machine
 
 
 @dataclass

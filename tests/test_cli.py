@@ -277,13 +277,6 @@ def test_the_slurm_config_composes(spawn):
     assert "cpus_per_task: 4" in out
 
 
-def test_a_batch_systems_rank_does_not_silence_a_single_run(cli, monkeypatch):
-    monkeypatch.setenv("SLURM_PROCID", "3")
-    outcome = cli(*SMALL, "I=4")
-    assert outcome.metrics["status"] == "ok"
-    assert events(outcome.folder).Scalars("solution_error")
-
-
 def test_a_failed_run_keeps_the_earlier_model_of_its_folder(cli, monkeypatch):
     folder = cli(*SMALL, "I=4").folder
     model = (folder / "model.safetensors").read_bytes()

@@ -87,8 +87,10 @@ class Settings:
                 OmegaConf.update(self.config, key, value, merge=False)
 
     def settle_device(self, device: torch.device) -> None:
-        """Take the device that a launcher gave this process."""
+        """Make `device` that of this process."""
         self.device = device
+        if device.type == "cuda" and device.index is not None:
+            torch.cuda.set_device(device)  # Timings wait for the current GPU.
 
     def check(self) -> None:
         config, known = self.config, _known_keys()
@@ -111,7 +113,8 @@ class Settings:
         whole_number("seed", config.seed, 0)
         build(config.integrator)
         self._check_task()
-        self.device, self.dtype = _device(str(config.device)), getattr(torch, config.dtype)
+        self.settle_device(_device(str(config.device)))
+        self.dtype = getattr(torch, config.dtype)
         if not isinstance(config.cache_dir, str):
             raise InputError(f"cache_dir must name a folder, but got {config.cache_dir}.")
         self.cache = Path(config.cache_dir).expanduser()

@@ -16,6 +16,7 @@ from torchrom._files import write_text
 from torchrom.experiments.config.composing import plain
 from torchrom.experiments.config.settings import Settings
 from torchrom.experiments.runtime import console
+from torchrom.experiments.runtime.processes import act_as_first
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -100,6 +101,7 @@ class Record:
         from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 
         if not self._loggers:
+            act_as_first(self.settings)
             shutil.rmtree(self.folder / "csv", ignore_errors=True)
             board = TensorBoardLogger(self.folder, name="", version="", default_hp_metric=False)
             self._loggers = [

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 
+from torchrom._checks import require_safe_torch_load
 from torchrom.data.snapshots import Snapshots
 from torchrom.errors import InputError
 from torchrom.experiments.cases import Case
@@ -17,7 +18,7 @@ from torchrom.experiments.config.composing import build, plain
 from torchrom.experiments.config.settings import Settings
 from torchrom.experiments.results.record import Record
 from torchrom.experiments.runtime import console
-from torchrom.experiments.runtime.processes import HelperDone, quiet_lightning
+from torchrom.experiments.runtime.processes import HelperDone, lightning_arguments, quiet_lightning
 from torchrom.experiments.tasks.simulate import evaluate, prepare, report
 from torchrom.linalg.operators import negligible
 from torchrom.models.reduced import ReducedModel
@@ -52,6 +53,7 @@ def _checkpoint(resume: str | None) -> Path | None:
     if resume is None:
         return None
     path = Path(resume) / "checkpoints" / "last.ckpt" if Path(resume).is_dir() else Path(resume)
+    require_safe_torch_load(path)
     try:
         torch.load(path, map_location="cpu", weights_only=True)["optimizer_states"]
     except Exception as error:
@@ -75,12 +77,11 @@ def _fit(case: Case, model: ReducedModel, record: Record, resume: Path | None) -
 
     settings, options = case.settings, case.config.train
     arguments: dict[str, Any] = {
-        "accelerator": settings.device.type,
         "num_sanity_val_steps": 0,
         "enable_model_summary": False,
         "enable_progress_bar": sys.stdout.isatty(),
         "log_every_n_steps": 1,
-        **plain(case.config.trainer),
+        **lightning_arguments(settings),
     }
     if unknown := set(arguments) - set(inspect.signature(Trainer).parameters):
         raise InputError(
@@ -108,7 +109,7 @@ def _fit(case: Case, model: ReducedModel, record: Record, resume: Path | None) -
         trainer = Trainer(
             logger=record.loggers(),
             callbacks=[*best.callbacks(), stopping_early(options.patience)],
-            plugins=[AtomicCheckpoints()],
+            plugins=[AtomicCheckpoints(), *arguments.pop("plugins")],
             default_root_dir=record.folder,
             **arguments,
         )

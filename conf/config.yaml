@@ -72,6 +72,7 @@ fabric:
   num_nodes: ${oc.decode:${oc.env:GROUP_WORLD_SIZE,1}}
 
 hydra:
+  output_subdir: null # The run writes .hydra/ itself, and replaces nobody else's.
   job:
     name: torchrom
     chdir: false

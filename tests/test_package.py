@@ -10,7 +10,7 @@ from helpers import SMALL
 import torchrom
 
 LAYERS = [
-    {"errors", "_checks", "_files", "_tensor_files"},
+    {"errors", "_checks", "_files", "_memory", "_tensor_files"},
     {"formulas", "grid", "tiling", "staggered", "linalg"},
     {"integrators", "metrics"},
     {"data"},

@@ -23,7 +23,9 @@ FLOW = (
 def reproduce(cli, tmp_path, monkeypatch):
     save = report.plotting.save_figure
     monkeypatch.setattr(
-        report.plotting, "save_figure", lambda f, path, dpi: path.suffix == ".png" and save(f, path, 40)
+        report.plotting,
+        "save_figure",
+        lambda figure, path, dpi: save(figure, path, 40) if path.suffix == ".png" else path.touch(),
     )
 
     def run(*names, settings=()):

@@ -2,17 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from numbers import Integral, Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 import torch
 from torch import Tensor
 from torch.torch_version import TorchVersion
 
+from torchrom._memory import available_memory, gigabytes
 from torchrom.errors import InputError
 
 
@@ -93,21 +91,9 @@ def require_safe_torch_load(path: object) -> None:
         )
 
 
-def available_memory(device: torch.device | str = "cpu") -> int:
-    """Free bytes on a device, within the limit of the container or batch job if there is one."""
-    if torch.device(device).type == "cuda":
-        reserve = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + reserve
-    free = psutil.virtual_memory().available
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            free = min(free, int(Path(limit).read_text()) - psutil.Process().memory_info().rss)
-    return free
-
-
 def require_memory(size: float, what: str, remedy: str, device: torch.device | str = "cpu") -> None:
     """Refuse work that needs `size` bytes before it starts, instead of being killed halfway."""
     if size > 2**26 and size > (free := available_memory(device)):
         raise InputError(
-            f"{what} needs about {size / 1e9:,.1f} GB of memory, but {free / 1e9:.1f} GB is free. {remedy}"
+            f"{what} needs about {gigabytes(size)} of memory, but {gigabytes(free)} is free. {remedy}"
         )

@@ -15,10 +15,10 @@ import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchrom.errors import InstabilityError, TorchromError
+from torchrom.errors import InputError, InstabilityError, TorchromError
 from torchrom.experiments.config.composing import CONFIG_DIR
 from torchrom.experiments.config.settings import Settings, unknown_key
 from torchrom.experiments.results.record import Record
@@ -32,12 +32,19 @@ _LAUNCHERS = {"joblib": "hydra-joblib-launcher", "submitit": "hydra-submitit-lau
 def run(config: DictConfig) -> dict[str, Any]:
     """One run, or one point of a sweep, which records a failure and lets the sweep go on."""
     state = HydraConfig.get()
-    sweeping, folder = state.mode == RunMode.MULTIRUN, Path(os.path.relpath(state.runtime.output_dir))
-    folder = folder.resolve() if ".." in folder.parts else folder
+    sweeping, folder = state.mode == RunMode.MULTIRUN, _shortened(Path(state.runtime.output_dir))
+    console.survive_any_encoding()  # A launcher's workers come here without passing `guarded`.
     settings = Settings(config, dict(state.runtime.choices), state.overrides.task)
     record, main_process = Record(folder, settings), is_main(settings)
     if main_process:
-        record.set_aside()
+        try:
+            record.begin()
+        except InputError as error:
+            if not sweeping:
+                fail(str(error))
+            console.say(f"{folder.name}: left out. {error}")
+            return {"status": "invalid", "message": str(error)}
+        _write_hydras_record(record, config)
     try:
         with console.warnings_as_notes(), _silent(not main_process):
             settings.check()
@@ -46,12 +53,14 @@ def run(config: DictConfig) -> dict[str, Any]:
             TASKS[settings.config.task](settings, record)
     except HelperDone:
         return {}
-    except (TorchromError, OSError, OmegaConfBaseException, MemoryError, torch.OutOfMemoryError) as error:
+    except Exception as error:
+        if not _is_mendable(error):
+            raise
         status = "unstable" if isinstance(error, InstabilityError) else "invalid"
         message = _explain(error)
         result = record.finish(status, message, log=sweeping) if main_process else {}
         if not sweeping:
-            _fail(message)
+            fail(message)
         console.say(f"{folder.name}: {status}. {message}")
         return result
     if not main_process:
@@ -65,15 +74,41 @@ def run(config: DictConfig) -> dict[str, Any]:
     return result
 
 
+def _shortened(folder: Path) -> Path:
+    """Relative to the working directory if it lies within that, as it cannot on another drive."""
+    return folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
+
+
+def _write_hydras_record(record: Record, config: DictConfig) -> None:
+    """Left to itself, Hydra would write these before anything could check whose files are there."""
+    state: Any = HydraConfig.instance().cfg
+    if state.hydra.output_subdir is None:
+        for name, node in (("config", config), ("hydra", state), ("overrides", state.hydra.overrides.task)):
+            record.files.write_text(f".hydra/{name}.yaml", OmegaConf.to_yaml(node))
+
+
 @contextlib.contextmanager
 def _silent(active: bool) -> Iterator[None]:
-    with Path(os.devnull).open("w") as nowhere, contextlib.redirect_stdout(nowhere if active else sys.stdout):
+    with (
+        Path(os.devnull).open("w", encoding="utf-8") as nowhere,
+        contextlib.redirect_stdout(nowhere if active else sys.stdout),
+    ):
         yield
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """On the CPU torch raises a plain RuntimeError."""
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or "DefaultCPUAllocator" in str(error)
+
+
+def _is_mendable(error: Exception) -> bool:
+    mendable = TorchromError, HydraException, OmegaConfBaseException, OSError
+    return isinstance(error, mendable) or _is_out_of_memory(error)
 
 
 def _explain(error: Exception) -> str:
     text = str(error).strip()
-    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+    if _is_out_of_memory(error):
         return "The job ran out of memory. Take a smaller grid, I or q."
     if match := re.match(r"Could not override '([^']+)'", text):
         return str(unknown_key(match[1]))
@@ -91,17 +126,20 @@ def _explain(error: Exception) -> str:
     return text
 
 
-def _fail(message: str) -> NoReturn:
+def fail(message: str) -> NoReturn:
     console.say(f"Error: {message}", error=True)
     sys.exit(1)
 
 
 def guarded(action: Callable[[], Any]) -> None:
     """Run a command, and turn a failure that the user can mend into one message and exit status 1."""
+    console.survive_any_encoding()
     try:
         action()
-    except (TorchromError, HydraException, OmegaConfBaseException, OSError) as error:
-        _fail(_explain(error))
+    except Exception as error:
+        if not _is_mendable(error):
+            raise
+        fail(_explain(error))
     except KeyboardInterrupt:
         console.say("Interrupted. Finished parts of the full-order solve are kept.", error=True)
         sys.exit(130)

@@ -197,7 +197,8 @@ def _record_statistics(
             k: torch.stack([flow.vorticity(v[i])[:, ::skip, ::skip] for i in range(len(v))])
             for k, v in movies.items()
         }
-    animate(frames, flow.grid, times, record.folder / "figures" / "vorticity.gif", "vorticity")
+    with record.files.writing("figures/vorticity.gif") as path:
+        animate(frames, flow.grid, times, path, "vorticity")
 
 
 def statistics_panels(found: dict[str, Statistics]) -> list:

@@ -1,29 +1,39 @@
 """The end of a sweep: one table of all points, and a plot of error against cost."""
 
 import json
+import os
 from pathlib import Path
 from typing import Any
 
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from torchrom.experiments.results.record import say_where, write_csv
+from torchrom.experiments.cli import fail
+from torchrom.experiments.results.folder import LEDGER, Folder, clash, is_signed
+from torchrom.experiments.results.logs import csv_text
+from torchrom.experiments.results.record import say_where
 from torchrom.experiments.runtime import console
 
 _SHOWN = ("method", "I", "q", "dt", "status", "dof")
+_OPTION = "hydra.sweep.dir"
 _COSTS = {"seconds_online": "online time (s)", "dof": "unknowns"}
 
 
 class SweepSummary(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        self._earlier = _finished(Path(config.hydra.sweep.dir))
+        folder = Path(config.hydra.sweep.dir)
+        # Hydra is about to write this file, and would turn any exception but an exit into a warning.
+        if os.path.lexists(record := folder / "multirun.yaml") and not is_signed(record):
+            fail(str(clash(record, _OPTION)))
+        self._earlier = _finished(folder)
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         folder = Path(config.hydra.sweep.dir)
         points = [path.parent for path, _ in sorted(_finished(folder) - self._earlier, key=_order)]
         if not (rows := [_row(point, folder) for point in points]):
             return
-        write_csv(folder / "sweep.csv", rows)
+        files = Folder(folder, _OPTION)
+        files.write_text("sweep.csv", csv_text(rows))
         error = next(
             (
                 key
@@ -37,13 +47,15 @@ class SweepSummary(Callback):
             [key.replace("_", " ") for key in keys], ([row.get(key) for key in keys] for row in rows)
         )
         if scored := [row for row in rows if error in row]:
-            _plot(scored, error, folder / "error_against_cost.png")
-        console.say(f"All points: {folder / 'sweep.csv'}")
+            with files.writing("error_against_cost.png") as path:
+                _plot(scored, error, path)
+        console.say(f"All points: {files.written['sweep.csv']}")
         say_where(folder)
 
 
 def _finished(folder: Path) -> set[tuple[Path, int]]:
-    return {(path, path.stat().st_mtime_ns) for path in folder.rglob("metrics.json")}
+    found = (ledger.with_name("metrics.json") for ledger in folder.rglob(LEDGER))
+    return {(path, path.stat().st_mtime_ns) for path in found if path.exists()}
 
 
 def _order(point: tuple[Path, int]) -> tuple[int, str]:

@@ -32,7 +32,10 @@ class Curve:
 
 @dataclass
 class Panel:
-    """One pair of axes. `log` names the logarithmic ones, and `windows` are labelled ranges of x."""
+    """One pair of axes. `log` names the logarithmic ones, and `windows` are labelled ranges of x.
+
+    `level` is the height of a horizontal line, which carries `level_label`.
+    """
 
     xlabel: str
     ylabel: str
@@ -42,6 +45,7 @@ class Panel:
     windows: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     level: float | None = None
     limits: tuple[float, float] | None = None
+    level_label: str = ""
 
 
 def chart(*panels: Panel, columns: int = 2, share_y: bool = False) -> Figure:
@@ -107,6 +111,7 @@ def _draw(ax: Axes, panel: Panel) -> None:
         )
     if panel.level is not None:
         ax.axhline(panel.level, color="0.4", linewidth=0.8)
+        ax.text(0.01, panel.level, panel.level_label, transform=ax.get_yaxis_transform(), va="bottom", size=8)
     if panel.limits:
         ax.set_ylim(panel.limits)
     ax.set(xlabel=panel.xlabel, ylabel=panel.ylabel)

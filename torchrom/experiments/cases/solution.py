@@ -1,14 +1,16 @@
 """The full model's trajectory, solved into the cache."""
 
+import bisect
 import math
 import shutil
 from collections.abc import Callable
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from torchrom._memory import gigabytes
 from torchrom.errors import InputError, InstabilityError
 from torchrom.experiments.runtime import console
 from torchrom.experiments.runtime.cache import cached, fingerprint
@@ -18,6 +20,8 @@ from torchrom.problems.base import Problem
 _SEGMENT_BYTES = 2**25
 _SEGMENT_STEPS = 2000
 _RESIDENT_BYTES = 2**29
+_NOTABLE_BYTES = 10**7
+_SHARE_OF_DISK = 0.9
 
 
 class Solution:
@@ -45,29 +49,40 @@ class Solution:
         settings = [key, repr(problem), problem.grid, repr(integrator), self.dt, problem.device.type]
         self.folder = root / f"snapshots-{fingerprint(settings, [*parts, start, times])}"
         self._frame_bytes = start.numel() * start.element_size()
-        self._segments, moments = [0], times.tolist()
-        for index in range(1, len(times)):
-            first = self._segments[-1]
-            steps = (moments[index] - moments[max(first - 1, 0)]) / self.dt
-            if (index + 1 - first) * self._frame_bytes > _SEGMENT_BYTES or steps > _SEGMENT_STEPS:
-                self._segments.append(index)
-        self._segments.append(len(times))
-        self._segment_of = (
-            torch.bucketize(torch.arange(len(times)), torch.tensor(self._segments), right=True) - 1
-        )
         self._loaded: dict[int, Tensor] = {}
+
+    @cached_property
+    def _segments(self) -> list[int]:
+        """The first snapshot of each segment, and then their number."""
+        firsts, moments = [0], self.times.tolist()
+        for index in range(1, len(moments)):
+            steps = (moments[index] - moments[max(firsts[-1] - 1, 0)]) / self.dt
+            if (index + 1 - firsts[-1]) * self._frame_bytes > _SEGMENT_BYTES or steps > _SEGMENT_STEPS:
+                firsts.append(index)
+        return [*firsts, len(moments)]
+
+    def _announce(self) -> None:
+        """Say how much is about to be written, and refuse to fill the disk."""
+        self.folder.parent.mkdir(parents=True, exist_ok=True)
+        stored = sum(path.stat().st_size for path in self.folder.glob("[0-9]*.safetensors"))
+        missing = len(self.times) * self._frame_bytes - stored
+        free = shutil.disk_usage(self.folder.parent).free
+        what = f"{len(self.times):,} snapshots to t = {self.times[-1]:g}"
+        if missing > _SHARE_OF_DISK * free:
+            raise InputError(
+                f"The {what} need {gigabytes(missing)} in {self.folder.parent}, over {_SHARE_OF_DISK:.0%} of "
+                f"the {gigabytes(free)} that is free. Lower problem.time.end, lengthen "
+                "problem.time.interval, or set cache_dir to a larger disk."
+            )
+        if missing > _NOTABLE_BYTES:
+            console.say(
+                f"Solving for {what}. That writes {gigabytes(missing)} to {self.folder.parent}, where "
+                f"{gigabytes(free)} is free."
+            )
 
     def solve(self) -> None:
         """Compute whatever the cache lacks."""
-        self.folder.mkdir(parents=True, exist_ok=True)
-        missing = len(self.times) * self._frame_bytes - sum(
-            p.stat().st_size for p in self.folder.glob("[0-9]*s")
-        )
-        if missing > (free := shutil.disk_usage(self.folder).free):
-            raise InputError(
-                f"The snapshots need {missing / 1e9:.1f} GB in {self.folder.parent}, but {free / 1e9:.1f} "
-                "GB is free. Set cache_dir to a larger disk, or take fewer snapshots."
-            )
+        self._announce()
         self.seconds = 0.0
         with console.progress("Solving the full model") as report:
             for number in range(len(self._segments) - 1):
@@ -99,7 +114,7 @@ class Solution:
         return seconds
 
     def read(self, trajectory: int, step: int) -> Tensor:
-        number = int(self._segment_of[step])
+        number = bisect.bisect_right(self._segments, step) - 1
         if number not in self._loaded:
             self._load(number)
         return self._loaded[number][step - self._segments[number]]

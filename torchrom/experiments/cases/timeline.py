@@ -7,11 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrom._checks import finite_number, positive_number, require_memory, whole_number
+from torchrom._checks import finite_number, positive_number, whole_number
 from torchrom.data.snapshots import Split
 from torchrom.errors import InputError
 from torchrom.experiments.runtime import console
 from torchrom.problems.base import Problem
+
+_MOST_SNAPSHOTS = 10**7
 
 
 def time_windows(time: dict[str, Any]) -> dict[str, tuple[float, float]]:
@@ -49,9 +51,11 @@ def snapshot_times(time: dict[str, Any], problem: Problem) -> Tensor:
             f"problem.time.end={end:g} comes before the first snapshot. Shorten problem.time.interval."
         )
     warmup = positive_number("problem.time.warmup", time.get("warmup", 0), or_zero=True)
-    require_memory(
-        200 * (end + warmup) / interval, "The list of snapshots", "Lengthen problem.time.interval."
-    )
+    if (count := (end + warmup) / interval) > _MOST_SNAPSHOTS:
+        raise InputError(
+            f"A snapshot every {interval:g} for {end + warmup:g} time units makes {count:.2g} of them, and "
+            f"the limit is {_MOST_SNAPSHOTS:.0e}. Lower problem.time.end, or lengthen problem.time.interval."
+        )
     numbers = torch.arange(-round(warmup / interval), math.floor(end / interval + 1e-9) + 1)
     moments = numbers.double() * interval
     kept = numbers % whole_number("problem.time.thinning", time.get("thinning", 1)) == 0

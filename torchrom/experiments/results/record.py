@@ -1,84 +1,57 @@
 """A run's folder: the resolved config, metrics.json, the logs and the figures."""
 
-import csv
-import io
 import json
 import math
-import shutil
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from omegaconf import OmegaConf
 
-from torchrom._files import write_text
+from torchrom.bases import Basis
 from torchrom.experiments.config.composing import plain
 from torchrom.experiments.config.settings import Settings
+from torchrom.experiments.results.folder import Folder
+from torchrom.experiments.results.logs import HYPERPARAMETERS, LOG_FILES, Logs
 from torchrom.experiments.runtime import console
-from torchrom.experiments.runtime.processes import act_as_first
+from torchrom.models import ReducedModel
+from torchrom.storage import save
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-#: Every run declares all of these to TensorBoard, which takes its columns from whichever run it reads first.
-#: It starts by showing five metrics, and the five hyperparameters that come first in the alphabet.
-HYPERPARAMETERS = (
-    "method",
-    "I",
-    "q",
-    "dt",
-    "integrator",
-    "window",
-    "test_case",
-    "trained_closure",
-    "seed",
-    "status",
-)
-COLUMNS = (
-    "solution_error",
-    "gradient_error",
-    "projection_error_validation",
-    "dof",
-    "seconds_online",
-    "solution_error_test",
-    "projection_error_test",
-    "energy_drift",
-    "nnz",
-    "seconds_offline",
-    "velocity_error_t2",
-    "solution_error_without_closure",
-)
 MODEL_FILE = "model.safetensors"
+CHECKPOINTS = ("checkpoints/best.ckpt", "checkpoints/last.ckpt")
 _RESULTS = ("metrics.json", "config.yaml", MODEL_FILE)
 
 
-def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    text = io.StringIO()
-    writer = csv.DictWriter(
-        text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n"
-    )
-    writer.writeheader()
-    writer.writerows(rows)
-    write_text(path, text.getvalue())
-
-
 class Record:
-    """Collects the results while a task runs, and writes them at its end."""
+    """Collects the results while a task runs, and writes them at its end.
+
+    Attributes:
+        files: The only way in which a task writes to the folder.
+    """
 
     def __init__(self, folder: Path, settings: Settings) -> None:
         self.folder, self.settings = folder, settings
+        self.files = Folder(folder, "hydra.run.dir")
+        self.logs = Logs(self.files)
         self.metrics: dict[str, Any] = {}
         self._series: list[tuple[int, dict[str, float]]] = []
-        self._figures: list[Path] = []
-        self._loggers: list[Any] = []
+        self._figures: dict[str, Path] = {}
 
-    def set_aside(self) -> None:
-        """Rename the results of an earlier run in this folder. A failure must neither claim nor lose them."""
+    def begin(self) -> None:
+        """Refuse a folder with the user's files in the way, and rename the results of an earlier run.
+
+        A failure must neither claim those results nor lose them.
+        """
+        names = [*_RESULTS, "hyperparameters.json", *LOG_FILES]
+        self.files.reserve([*names, *(CHECKPOINTS if self.settings.config.task == "train" else ())])
+        self.files.reserve_folder("figures")
+        self.files.adopt()
         if (self.folder / MODEL_FILE).exists():
             for name in _RESULTS:
-                with suppress(FileNotFoundError):
-                    (self.folder / name).replace(self.folder / f"previous_{name}")
+                self.files.rename(name, f"previous_{name}")
 
     def add(self, **metrics: Any) -> None:
         self.metrics |= metrics
@@ -93,22 +66,13 @@ class Record:
     def add_figure(self, name: str, figure: "Figure") -> None:
         from torchrom.plotting import save_figure
 
-        self._figures.append(self.folder / "figures" / f"{name}.png")
-        save_figure(figure, self._figures[-1])
+        with self.files.writing(file := f"figures/{name}.png") as path:
+            save_figure(figure, path)
+        self._figures[f"figures/{name}"] = self.files.written[file]
 
-    def loggers(self) -> list[Any]:
-        """Lightning's TensorBoard and CSV loggers. Importing them takes seconds, so a bad run never does."""
-        from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
-
-        if not self._loggers:
-            act_as_first(self.settings)
-            shutil.rmtree(self.folder / "csv", ignore_errors=True)
-            board = TensorBoardLogger(self.folder, name="", version="", default_hp_metric=False)
-            self._loggers = [
-                board,
-                CSVLogger(self.folder, name="csv", version="", flush_logs_every_n_steps=10**6),
-            ]
-        return self._loggers
+    def save(self, model: ReducedModel | Basis) -> None:
+        with self.files.writing(MODEL_FILE) as path:
+            save(model, path)
 
     def _chosen(self) -> dict[str, Any]:
         """I, q and dt, as far as they apply and were settled."""
@@ -137,40 +101,19 @@ class Record:
             k: v for k, v in found.items() if v is not None and (not isinstance(v, float) or math.isfinite(v))
         }
         hyperparameters = self._hyperparameters(status)
-        write_text(self.folder / "config.yaml", OmegaConf.to_yaml(self.settings.config))
-        write_text(self.folder / "hyperparameters.json", json.dumps(hyperparameters, indent=2) + "\n")
+        self.files.write_text("config.yaml", OmegaConf.to_yaml(self.settings.config))
+        self.files.write_text("hyperparameters.json", json.dumps(hyperparameters, indent=2) + "\n")
         if log:
-            self._log(hyperparameters, {k: v for k, v in result.items() if k in self.metrics})
-        write_text(self.folder / "metrics.json", json.dumps(result, indent=2, default=str) + "\n")
+            self.logs.add_hyperparameters(hyperparameters)
+            for step, row in [*self._series, (0, {k: v for k, v in result.items() if k in self.metrics})]:
+                self.logs.add_scalars({k: v for k, v in row.items() if isinstance(v, int | float)}, step)
+            for name, path in self._figures.items():
+                self.logs.add_picture(name, path)
+        self.logs.close()
+        self.files.write_text("metrics.json", json.dumps(result, indent=2, default=str) + "\n")
         for name in _RESULTS if status == "ok" else ():
-            (self.folder / f"previous_{name}").unlink(missing_ok=True)
+            self.files.remove(f"previous_{name}")
         return result
-
-    def _log(self, hyperparameters: dict[str, Any], final: dict[str, float]) -> None:
-        import numpy as np
-        from PIL import Image
-        from tensorboard.plugins.hparams import summary_v2 as hp
-
-        board, sheet = self.loggers()
-        columns = hp.hparams_config_pb(
-            [hp.HParam(n) for n in HYPERPARAMETERS], [hp.Metric(n) for n in COLUMNS]
-        )
-        writer = board.experiment._get_file_writer()
-        writer.add_summary(columns)
-        # TensorBoard averages runs with one trial id, as equally named points of two sweeps would have.
-        trial = f"{self.folder.name} in {self.folder.resolve().parent}"
-        writer.add_summary(hp.hparams_pb(hyperparameters, trial_id=trial))
-        sheet.log_hyperparams(hyperparameters)
-        for logger in (board, sheet):
-            for step, row in [*self._series, (0, final)]:
-                logger.log_metrics(row, step)
-        for path in self._figures:
-            with Image.open(path) as image:
-                board.experiment.add_image(
-                    f"figures/{path.stem}", np.asarray(image.convert("RGB")), dataformats="HWC"
-                )
-        for logger in (board, sheet):
-            logger.finalize("success")
 
     def summarize(self, result: Mapping[str, Any]) -> None:
         names = self.settings.names

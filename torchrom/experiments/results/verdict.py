@@ -3,19 +3,23 @@
 import math
 from typing import Any
 
+from torch import Tensor
+
 Row = dict[str, Any]
 
 
-def verdict(rows: list[Row], tolerance: float, size: float = math.inf) -> str:
-    """The cost of a basis is its number of unknowns. The cheapest one that reaches `tolerance` wins.
+#: A basis fits if its error falls to this, with at most half as many unknowns as a snapshot has values.
+_FITS = 0.3
 
-    If none does, twice the least error of any basis takes its place. `size` counts a snapshot's values.
+
+def verdict(rows: list[Row], tolerance: float, size: float = math.inf, likeness: float = 1.0) -> str:
+    """The cost of a basis is its number of unknowns. The cheapest one that reaches the `target` wins.
+
+    `size` counts a snapshot's values, and `likeness` is the correlation between neighbouring ones.
     """
     from torchrom.plotting.style import label
 
-    curves = {
-        name: [r for r in rows if r["method"] == name] for name in dict.fromkeys(r["method"] for r in rows)
-    }
+    curves = _curves(rows)
     lines = ["\nProjection error on held-out snapshots, with r unknowns:"]
     for name, curve in curves.items():
         best, cost = min(curve, key=lambda row: row["held_out"]), _cost(curve, tolerance)
@@ -23,35 +27,32 @@ def verdict(rows: list[Row], tolerance: float, size: float = math.inf) -> str:
         lines.append(
             f"  {label(name):6} {reach}; at best {best['held_out']:.2g} at r = {best['dof']}, q = {best['q']}"
         )
+    if "gpod" in curves:
+        budget = max(curves["gpod"][-1]["dof"], *(curve[0]["dof"] for curve in curves.values()))
+        equal = ", ".join(f"{label(name)} {_error(curve, budget):.2g}" for name, curve in curves.items())
+        lines.append(f"  At equal cost, r ≤ {budget}: {equal}")
+    if not _any_fits(rows, tolerance, size):
+        return "\n".join([*lines, _why_nothing_fits(rows, size, likeness)])
     if "gpod" not in curves:
         return "\n".join(lines)
-    budget = curves["gpod"][-1]["dof"]
-    budget = max(budget, *(curve[0]["dof"] for curve in curves.values()))
-    equal = ", ".join(f"{label(name)} {_error(curve, budget):.2g}" for name, curve in curves.items())
-    lines.append(f"  At equal cost, r ≤ {budget}: {equal}")
 
-    plateau = min(row["held_out"] for row in curves["gpod"])
-    if 1e-6 < (steady := curves["gpod"][0]["held_out"]) < 10 * tolerance:
-        tolerance = float(f"{steady / 10:.1g}")
+    if (aim := _aim(rows, tolerance)) != tolerance:
         lines.append(
-            f"One fixed field is within {steady:.2g} of these snapshots. To judge what changes, the verdict "
-            f"aims for {tolerance:g}; tol={tolerance:g} gives such a basis."
+            f"One fixed field is within {curves['gpod'][0]['held_out']:.2g} of these snapshots. To judge "
+            f"what changes, the verdict aims for {aim:g}; tol={aim:g} gives such a basis."
         )
-    reached = any(_cost(curve, tolerance) for curve in curves.values())
-    target = tolerance if reached else 2 * min(row["held_out"] for row in rows)
-    costs = {name: cost for name, curve in curves.items() if (cost := _cost(curve, target))}
+    level, plateau = target(rows, tolerance, size), min(row["held_out"] for row in curves["gpod"])
+    costs = {name: cost for name, curve in curves.items() if (cost := _cost(curve, level))}
     winner = min(costs, key=lambda name: costs[name])
     if winner == "gpod":
-        lines.append(
-            f"Global POD is the better choice here: it reaches {target:.2g} with the fewest unknowns."
-        )
+        lines.append(f"Global POD is the better choice here: it reaches {level:g} with the fewest unknowns.")
         if plateau > 1e-6 and min(_error(curve, budget) for curve in curves.values()) < plateau / 3:
             lines.append(f"But it stalls at {plateau:.2g}. If you need less than that, take a local basis.")
     else:
         reason = f"is still at {plateau:.2g} with {curves['gpod'][-1]['dof']}"
         reason = f"needs {costs['gpod']:.0f}" if "gpod" in costs else reason
         lines.append(
-            f"A local basis is the better choice here: {label(winner)} reaches {target:.2g} with about "
+            f"A local basis is the better choice here: {label(winner)} reaches {level:g} with about "
             f"{costs[winner]:.0f} unknowns, while G-POD {reason}."
         )
     if costs[winner] > size / 2:
@@ -60,6 +61,59 @@ def verdict(rows: list[Row], tolerance: float, size: float = math.inf) -> str:
             "to just above the level at which the curves flatten."
         )
     return "\n".join(lines)
+
+
+def target(rows: list[Row], tolerance: float, size: float = math.inf) -> float:
+    """The error at which the verdict compares the bases. If none reaches its aim, twice the least error."""
+    if "gpod" not in _curves(rows) or not _any_fits(rows, tolerance, size):
+        return tolerance
+    aim, least = _aim(rows, tolerance), min(row["held_out"] for row in rows)
+    return aim if least <= aim else min(float(f"{2 * least:.2g}"), max(_FITS, tolerance))
+
+
+def neighbour_likeness(field: Tensor, mask: Tensor | None = None) -> float:
+    """The correlation between neighbouring values of `(channel, *space)`, along its roughest axis."""
+    values = field.double() if mask is None else field.double().masked_fill(~mask.to(field.device), math.nan)
+    axes = tuple(range(1, field.ndim))
+    values = values - values.nanmean(axes, keepdim=True)
+    spread = 2 * values.square().nanmean().item()
+    jumps = [values.diff(dim=axis).square().nanmean().item() for axis in axes]
+    return 1 - max(filter(math.isfinite, jumps), default=0) / spread if spread > 0 else 1.0
+
+
+def _curves(rows: list[Row]) -> dict[str, list[Row]]:
+    names = dict.fromkeys(row["method"] for row in rows)
+    return {name: [row for row in rows if row["method"] == name] for name in names}
+
+
+def _aim(rows: list[Row], tolerance: float) -> float:
+    """Less than `tolerance` if a steady background alone comes near that."""
+    steady = _curves(rows)["gpod"][0]["held_out"]
+    return float(f"{steady / 10:.1g}") if 1e-6 < steady < min(10 * tolerance, _FITS) else tolerance
+
+
+def _any_fits(rows: list[Row], tolerance: float, size: float) -> bool:
+    costs = (_cost(curve, max(_FITS, tolerance)) for curve in _curves(rows).values())
+    return any(cost is not None and cost <= size / 2 for cost in costs)
+
+
+def _why_nothing_fits(rows: list[Row], size: float, likeness: float) -> str:
+    small = [row for row in rows if row["dof"] <= size / 2]
+    best = min(small or rows, key=lambda row: row["held_out"])
+    within = f" with at most half as many unknowns as a snapshot's {size} values" if small != rows else ""
+    if likeness < 0.5:
+        reason = (
+            f"Neighbouring values are hardly alike (correlation {likeness:.2f}), so the data is noise, or "
+            "its points are read in the wrong order. Check data.axes, data.shape and data.order."
+        )
+    elif best.get("train", math.inf) < best["held_out"] / 2:
+        reason = (
+            f"That basis shows the training snapshots to {best['train']:.2g}, so the held-out ones hold "
+            "something new. Train on more snapshots (data.split), or take smaller tiles (I)."
+        )
+    else:
+        reason = "The fields hold more detail than so few modes can show. Raise q or I, or filter the data."
+    return f"No basis fits these snapshots: the least error{within} is {best['held_out']:.2g}. {reason}"
 
 
 def _cost(curve: list[Row], error: float) -> float | None:

@@ -15,6 +15,7 @@ from filelock import FileLock
 from torch import Tensor
 
 from torchrom import __version__
+from torchrom._files import leftovers
 from torchrom._tensor_files import raw_bytes, read_tensors, write_tensors
 from torchrom.errors import InputError
 from torchrom.experiments.runtime import console
@@ -45,7 +46,7 @@ def cached(path: Path, compute: Callable[[], dict[str, Tensor]]) -> tuple[dict[s
     with FileLock(path.with_suffix(".lock")):
         if found := read():
             return found
-        for leftover in path.parent.glob(f".{path.stem}.*"):  # From a run that was killed while writing.
+        for leftover in leftovers(path):
             leftover.unlink()
         start = console.clock()
         tensors = compute()

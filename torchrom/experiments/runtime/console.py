@@ -1,8 +1,12 @@
 """What a run prints: notes, progress bars and tables."""
 
+import codecs
+import io
 import platform
 import re
+import sys
 import time
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -17,6 +21,28 @@ from rich.progress import Progress
 from rich.table import Table
 
 from torchrom.errors import AccuracyWarning
+
+_IN_ASCII = {"≤": "<=", "≥": ">=", "×": "x", "−": "-", "–": "-", "÷": "/", "→": "->", "·": "*", "≈": "~"}
+_IN_ASCII |= {"²": "^2", "³": "^3", "…": "..."}
+
+
+def _spelled(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+
+    def spell(character: str) -> str:
+        if (name := unicodedata.name(character, "")).startswith("GREEK"):
+            return name.split()[-1].lower() if "SMALL" in name else name.split()[-1].title()
+        return _IN_ASCII.get(character) or ascii(character)[1:-1]
+
+    return "".join(map(spell, error.object[error.start : error.end])), error.end
+
+
+def survive_any_encoding() -> None:
+    """Spell in ASCII what the encoding of stdout or stderr lacks, as on Windows or in a batch job."""
+    codecs.register_error("spelled", _spelled)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="spelled")
 
 
 def say(text: str, *, error: bool = False) -> None:

@@ -95,14 +95,6 @@ def lightning_arguments(settings: Settings) -> dict[str, Any]:
     return arguments
 
 
-def act_as_first(settings: Settings) -> None:
-    """Lightning reads a rank from the environment on import, and its loggers write only at rank 0."""
-    from lightning.fabric.utilities.rank_zero import rank_zero_only
-
-    if is_main(settings):
-        rank_zero_only.rank = 0  # type: ignore[attr-defined]
-
-
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
     """Hide Lightning's advice, which is about large data loaders and accelerators that are not there."""

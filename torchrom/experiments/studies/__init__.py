@@ -12,7 +12,7 @@ from torchrom.errors import InputError
 from torchrom.experiments.cli import guarded
 from torchrom.experiments.runtime import console
 from torchrom.experiments.studies import advection1d, advection2d, closures, turbulence, waves
-from torchrom.experiments.studies.report import Section, write_report
+from torchrom.experiments.studies.report import Section, reserve_report, write_report
 
 STUDIES: dict[str, Callable[[Section], None]] = {
     "1d-bases": advection1d.bases,
@@ -40,6 +40,7 @@ def _run(names: list[str], folder: Path, overrides: list[str]) -> None:
     known = STUDIES | BY_NAME_ONLY
     if unknown := [name for name in names if name not in known]:
         raise InputError(f"Unknown study {unknown[0]!r}. Choose from {', '.join(known)}.")
+    reserve_report(folder, names or list(STUDIES))
     for name in names or STUDIES:
         start, section = time.perf_counter(), Section(name, known[name].__doc__ or "", folder, overrides)
         with console.warnings_as_notes(), torch.no_grad():
@@ -65,5 +66,6 @@ def main() -> None:
     parser.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="change the case's config"
     )
+    console.survive_any_encoding()
     arguments = parser.parse_args()
     guarded(lambda: _run(arguments.studies, arguments.out, arguments.set))

@@ -27,6 +27,7 @@ def _study(
     runs = []
     for seed in _SEEDS:
         settings, record = start(f"seed{seed}", f"q={modes}", f"seed={seed}")
+        record.begin()
         with torch.enable_grad():
             train(settings, record)
         runs.append(record.finish("ok"))

@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchrom import Grid, TiledBasis, plotting
-from torchrom._files import atomic_path, write_text
 from torchrom.experiments.cases import Case, open_case
 from torchrom.experiments.config.composing import composed
 from torchrom.experiments.config.settings import Settings
-from torchrom.experiments.results.record import write_csv
+from torchrom.experiments.results.folder import Folder
+from torchrom.experiments.results.logs import csv_text
 from torchrom.experiments.runtime import console
 from torchrom.plotting import Panel, style
 
@@ -22,6 +22,7 @@ from torchrom.plotting import Panel, style
 class Section:
     def __init__(self, name: str, description: str, folder: Path, overrides: Sequence[str]) -> None:
         self.name, self.folder, self.overrides = name, folder / name, overrides
+        self.files = Folder(self.folder, "--out")
         title, *rest = (line.strip() for line in description.splitlines())
         self._text = [f"## {title.rstrip('.')}", " ".join(rest).strip()]
         if overrides:
@@ -34,7 +35,7 @@ class Section:
         return case
 
     def table(self, name: str, rows: Sequence[Mapping[str, Any]]) -> None:
-        write_csv(self.folder / f"{name}.csv", rows)
+        self.files.write_text(f"{name}.csv", csv_text(rows))
         keys = list(dict.fromkeys(key for row in rows for key in row))
         cells = [
             [f"{v:.3g}" if isinstance(v := row.get(key), float) else console.number(v) for key in keys]
@@ -58,7 +59,7 @@ class Section:
             for x, y in zip(style.numbers(curve.x), style.numbers(curve.y), strict=True)
             if np.isfinite(y)
         ]
-        write_csv(self.folder / f"{name}.csv", rows)
+        self.files.write_text(f"{name}.csv", csv_text(rows))
         self._figure(name, caption, plotting.chart(*panels, **layout))
 
     def fields(
@@ -84,19 +85,27 @@ class Section:
     def _columns(self, name: str, columns: Mapping[str, Tensor]) -> None:
         values = np.stack([style.numbers(column).ravel() for column in columns.values()], 1)
         header = ",".join(style.label(key).replace(",", "") for key in columns)
-        with atomic_path(self.folder / f"{name}.csv") as temporary:
+        with self.files.writing(f"{name}.csv") as temporary:
             np.savetxt(temporary, values, "%.7g", ",", header=header, comments="", encoding="utf-8")
 
     def _figure(self, name: str, caption: str, figure: Figure) -> None:
-        plotting.save_figure(figure, self.folder / f"{name}.png", dpi=150)
-        plotting.save_figure(figure, self.folder / f"{name}.pdf", dpi=200)
+        for suffix, dpi in (("png", 150), ("pdf", 200)):
+            with self.files.writing(f"{name}.{suffix}") as path:
+                plotting.save_figure(figure, path, dpi=dpi)
         self.picture(f"{name}.png", caption)
 
     def picture(self, file: str, caption: str) -> None:
-        self._text.append(f"![{caption}]({self.name}/{file})\n\n*{caption}*")
+        self._text.append(f"![{caption}]({self.name}/{self.files.written[file].name})\n\n*{caption}*")
 
     def write(self) -> None:
-        write_text(self.folder / "section.md", "\n\n".join(filter(None, self._text)) + "\n")
+        self.files.write_text("section.md", "\n\n".join(filter(None, self._text)) + "\n")
+
+
+def reserve_report(folder: Path, names: Sequence[str]) -> None:
+    """Refuse a folder in which these studies could not write their text."""
+    Folder(folder, "--out").reserve(["report.md"])
+    for name in names:
+        Folder(folder / name, "--out").reserve(["section.md"])
 
 
 def write_report(folder: Path, names: Sequence[str]) -> None:
@@ -106,6 +115,5 @@ def write_report(folder: Path, names: Sequence[str]) -> None:
         f"Each figure has its data beside it as CSV. Times are from {console.hardware()}.\n"
     )
     paths = (folder / name / "section.md" for name in names)
-    write_text(
-        folder / "report.md", "\n".join([head, *(p.read_text(encoding="utf-8") for p in paths if p.exists())])
-    )
+    sections = [path.read_text(encoding="utf-8", errors="replace") for path in paths if path.exists()]
+    Folder(folder, "--out").write_text("report.md", "\n".join([head, *sections]))

@@ -133,7 +133,8 @@ def model(section: Section) -> None:
     elapsed = validation.times - validation.times[0]
     movies = {"full": validation.load()[0], "lopod": reduced.predict(validation[0], elapsed)}
     spins = {name: flow.vorticity(velocity) for name, velocity in movies.items()}
-    plotting.animate(spins, flow.grid, elapsed, section.folder / "vorticity.gif", "vorticity")
+    with section.files.writing("vorticity.gif") as path:
+        plotting.animate(spins, flow.grid, elapsed, path, "vorticity")
     section.picture("vorticity.gif", "Both from one unseen start, until chaos parts them.")
 
 

@@ -12,19 +12,28 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 
-from torchrom._files import atomic_path
 from torchrom.closures.data import Batch
 from torchrom.closures.training import ClosureModule
 from torchrom.errors import AccuracyWarning, InputError, InstabilityError
 from torchrom.experiments import RENAMED
+from torchrom.experiments.results.folder import Folder
 
 _MONITOR = "validation/error"
 
 
 class AtomicCheckpoints(TorchCheckpointIO):
+    """Replaces and removes only checkpoints that torchrom wrote to this folder."""
+
+    def __init__(self, files: Folder) -> None:
+        self._files = files
+
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        with atomic_path(path) as temporary:
+        with self._files.writing(f"checkpoints/{Path(path).name}") as temporary:
             torch.save(checkpoint, temporary)
+
+    def remove_checkpoint(self, path: Any) -> None:
+        if Path(path).parent.resolve() == (self._files.path / "checkpoints").resolve():
+            self._files.remove(f"checkpoints/{Path(path).name}")
 
 
 class KeepBest(Callback):

@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 
-from torchrom._files import write_text
 from torchrom.bases.svd import Progress
 from torchrom.bases.tiled import TiledBasis
 from torchrom.data.snapshots import Snapshots, Split
@@ -17,11 +16,11 @@ from torchrom.experiments.config.settings import Settings
 from torchrom.experiments.methods import Pod
 from torchrom.experiments.methods.selection import fits, useful_modes, usual_subdomains
 from torchrom.experiments.results import figures
-from torchrom.experiments.results.record import MODEL_FILE, Record, write_csv
-from torchrom.experiments.results.verdict import Row, verdict
+from torchrom.experiments.results.logs import csv_text
+from torchrom.experiments.results.record import Record
+from torchrom.experiments.results.verdict import Row, neighbour_likeness, target, verdict
 from torchrom.experiments.runtime import console
 from torchrom.metrics import projection_error
-from torchrom.storage import save
 
 #: `compare=auto` leaves G-POD out if its modes alone would take more bytes than this.
 _GLOBAL_BYTES = 2**29
@@ -53,7 +52,7 @@ def project(settings: Settings, record: Record) -> None:
     name, part = [(name, part) for name, part in data._asdict().items() if len(part)][-1]
     title = f"Last {name} snapshot, t = {part.times[-1]:g}"
     figures.of_fields(record, case, part[-1], basis.project(part[-1]), title)
-    save(basis, record.folder / MODEL_FILE, overwrite=True)
+    record.save(basis)
     if settings.config.compare and name != "train":
         usable = asked not in (None, "auto") and fits(asked, basis.grid)
         subdomains = (
@@ -118,10 +117,10 @@ def _compare(
                 report,
             )
         rows += [{"method": name, **row} for row in curve]
-    write_csv(record.folder / "comparison.csv", rows)
-    _plot(record, rows, settings.config.tol)
-    text = verdict(rows, settings.config.tol, frame)
-    write_text(record.folder / "verdict.txt", text + "\n")
+    record.files.write_text("comparison.csv", csv_text(rows))
+    _plot(record, rows, target(rows, settings.config.tol, frame))
+    text = verdict(rows, settings.config.tol, frame, neighbour_likeness(train[len(train) // 2], train.mask))
+    record.files.write_text("verdict.txt", text + "\n")
     console.say(text)
 
 
@@ -155,7 +154,7 @@ def _curve(
     return [rows[modes] for modes in sorted(rows)]
 
 
-def _plot(record: Record, rows: list[Row], tolerance: float) -> None:
+def _plot(record: Record, rows: list[Row], level: float) -> None:
     from torchrom.plotting import Curve, Panel, chart, style
 
     def curves(x: str) -> list[Curve]:
@@ -171,10 +170,18 @@ def _plot(record: Record, rows: list[Row], tolerance: float) -> None:
                 )
         return found
 
-    floor = max(min(row["held_out"] for row in rows) / 30, 1e-9)
+    floor = min(max(min(row["held_out"] for row in rows) / 30, 1e-9), level / 2)
     axes = {"q": "modes per tile, q", "dof": "unknowns, r"}
     panels = (
-        Panel(label, "projection error", curves(x), "xy", level=tolerance, limits=(floor, 2))
+        Panel(
+            label,
+            "projection error",
+            curves(x),
+            "xy",
+            level=level,
+            level_label=f"target, {level:g}",
+            limits=(floor, 2),
+        )
         for x, label in axes.items()
     )
     record.add_figure("comparison", chart(*panels, share_y=True))

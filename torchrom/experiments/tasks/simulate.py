@@ -1,22 +1,20 @@
 """`task=simulate`: build a model, run it, and score it."""
 
 import math
-import warnings
 from functools import singledispatch
 
 import torch
 
-from torchrom.errors import AccuracyWarning, InstabilityError
+from torchrom.errors import InstabilityError
 from torchrom.experiments.cases import Case, open_case
 from torchrom.experiments.config.composing import build
 from torchrom.experiments.config.settings import Settings
 from torchrom.experiments.methods import Built
-from torchrom.experiments.results import figures
-from torchrom.experiments.results.record import MODEL_FILE, Record
-from torchrom.experiments.results.scoring import Scores, score
+from torchrom.experiments.results import diagnosis, figures
+from torchrom.experiments.results.record import Record
+from torchrom.experiments.results.scoring import score
 from torchrom.experiments.runtime import console
 from torchrom.models.reduced import ReducedModel
-from torchrom.storage import save
 
 
 def simulate(settings: Settings, record: Record) -> None:
@@ -53,7 +51,7 @@ def report(case: Case, built: Built, model: ReducedModel, record: Record) -> Non
         )
     if built.basis is not None:
         figures.of_basis(record, built.basis)
-    save(model, record.folder / MODEL_FILE, overwrite=True)
+    record.save(model)
 
 
 @singledispatch
@@ -71,7 +69,8 @@ def evaluate(case: Case, model: ReducedModel, record: Record, *, brief: bool = F
             errors[f"solution_error_{name}"], projections[f"projection_error_{name}"] = solution, projection
     if not brief:
         energy = scores.series["energy"].sum(0)
-        _warn_of_growth(model, scores)
+        diagnosis.warn_of_growth(model, scores)
+        diagnosis.warn_of_another_equation(case, model, scores)
         record.add(**errors, **projections, rom_error=scores.mean("rom_error"))
         record.add(
             gradient_error=scores.mean("gradient_error"), energy_drift=(energy[-1] / energy[0] - 1).item()
@@ -81,19 +80,3 @@ def evaluate(case: Case, model: ReducedModel, record: Record, *, brief: bool = F
         last = case.snapshots[-1], model.basis.decode(scores.coefficients[-1, -1])
         figures.of_fields(record, case, *last, f"t = {case.snapshots.times[-1]:g}")
     return errors
-
-
-def _warn_of_growth(model: ReducedModel, scores: Scores) -> None:
-    energy, reference = (scores.series[name].max().item() for name in ("energy", "reference_energy"))
-    if energy > 2 * reference > 0:
-        remedy = (
-            "Set data.scale so that the squares of the scaled channels add up to the equation's own energy."
-            if model.basis.field_shape[0] > 1
-            else "Check the equation, or take more modes (q)."
-        )
-        warnings.warn(
-            f"The model's energy grows to {energy / reference:.3g} times that of the snapshots. A Galerkin "
-            f"model is sure to be stable only if its equation does not raise the sum of squares. {remedy}",
-            AccuracyWarning,
-            stacklevel=2,
-        )

@@ -18,7 +18,7 @@ from torchrom.experiments.config.composing import build, plain
 from torchrom.experiments.config.settings import Settings
 from torchrom.experiments.results.record import Record
 from torchrom.experiments.runtime import console
-from torchrom.experiments.runtime.processes import HelperDone, lightning_arguments, quiet_lightning
+from torchrom.experiments.runtime.processes import HelperDone, is_main, lightning_arguments, quiet_lightning
 from torchrom.experiments.tasks.simulate import evaluate, prepare, report
 from torchrom.linalg.operators import negligible
 from torchrom.models.reduced import ReducedModel
@@ -74,6 +74,7 @@ def _fit(case: Case, model: ReducedModel, record: Record, resume: Path | None) -
 
     from torchrom.closures.training import ClosureData, ClosureModule
     from torchrom.experiments.tasks.checkpoints import AtomicCheckpoints, KeepBest, stopping_early
+    from torchrom.experiments.tasks.logger import RunLogger
 
     settings, options = case.settings, case.config.train
     arguments: dict[str, Any] = {
@@ -107,9 +108,9 @@ def _fit(case: Case, model: ReducedModel, record: Record, resume: Path | None) -
     best = KeepBest(record.folder / "checkpoints", _identity(case))
     try:
         trainer = Trainer(
-            logger=record.loggers(),
+            logger=RunLogger(record.logs if is_main(settings) else None),
             callbacks=[*best.callbacks(), stopping_early(options.patience)],
-            plugins=[AtomicCheckpoints(), *arguments.pop("plugins")],
+            plugins=[AtomicCheckpoints(record.files), *arguments.pop("plugins")],
             default_root_dir=record.folder,
             **arguments,
         )

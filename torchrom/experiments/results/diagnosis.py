@@ -1,0 +1,88 @@
+"""Warnings that say why a model is far off."""
+
+import warnings
+
+import torch
+
+from torchrom import metrics
+from torchrom.errors import AccuracyWarning, TorchromError
+from torchrom.experiments.cases import Case
+from torchrom.experiments.results.scoring import Scores
+from torchrom.experiments.runtime import console
+from torchrom.integrators import Exponential
+from torchrom.models.reduced import ReducedModel
+
+#: An error asks for a reason if it is above this, and so many times the projection error.
+_NOTABLE, _TIMES_PROJECTION = 0.02, 10
+#: The full equation is not solved if its work, as spectral radius × time × values, exceeds this.
+_MOST_WORK = 3e9
+
+
+def warn_of_growth(model: ReducedModel, scores: Scores) -> None:
+    energy, reference = (scores.series[name].max().item() for name in ("energy", "reference_energy"))
+    if energy > 2 * reference > 0:
+        remedy = (
+            "Set data.scale so that the squares of the scaled channels add up to the equation's own energy."
+            if model.basis.field_shape[0] > 1
+            else "Check the equation, or take more modes (q)."
+        )
+        warnings.warn(
+            f"The model's energy grows to {energy / reference:.3g} times that of the snapshots. A Galerkin "
+            f"model is sure to be stable only if its equation does not raise the sum of squares. {remedy}",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+
+
+def warn_of_another_equation(case: Case, model: ReducedModel, scores: Scores) -> None:
+    """If the basis shows a file's snapshots well and the model misses them, ask the full equation.
+
+    It is solved only as far as the first snapshot with a typical error. If it is as far off there, no
+    reduced model is to blame.
+    """
+    errors, floor = scores.series["solution_error"], scores.mean("projection_error")
+    mean = scores.mean("solution_error")
+    if case.config.data.path is None or not mean > max(_NOTABLE, _TIMES_PROJECTION * floor):
+        return
+    trajectory = int(errors.mean(1).argmax())
+    step = int((errors[trajectory] >= min(mean, errors[trajectory].max().item())).nonzero()[0])
+    full = _error_of_full_equation(case, model, trajectory, step)
+    if full is not None and full < errors[trajectory, step] / 2:
+        return
+    finding = (
+        "The snapshots may not follow this equation"
+        if full is None
+        else f"The snapshots do not follow this equation: solved on the full grid from the first of them, it "
+        f"is {_percent(full)} off at t = {scores.times[step]:g}. So more modes will not help"
+    )
+    warnings.warn(
+        f"{finding}. The model is {_percent(mean)} off, while its basis shows the snapshots to "
+        f"{_percent(floor)}. Look for a source or a coefficient that changes in time, a missing term, other "
+        "boundary conditions or another time unit. A chaotic flow also parts from any other solver's.",
+        AccuracyWarning,
+        stacklevel=2,
+    )
+
+
+@torch.no_grad()
+def _error_of_full_equation(case: Case, model: ReducedModel, trajectory: int, step: int) -> float | None:
+    """None if that would take too long, or fails."""
+    problem, data = case.equation, case.snapshots
+    pair = data.select([0, step], [trajectory]).load()[0].to(model.device)
+    elapsed = data.times[[step]] - data.times[0]
+    if problem.spectral_radius() * elapsed.item() * pair[0].numel() > _MOST_WORK:
+        return None
+    try:
+        with console.progress("Checking the snapshots against the full equation") as report:
+            (found,) = Exponential()(problem, pair[0], elapsed, "auto", report)
+    except TorchromError:
+        return None
+    gap, size = (
+        metrics.norm(metrics.weighted(part, data.grid, data.mask, model.basis.scale), data.grid)
+        for part in (found - pair[1], pair[1])
+    )
+    return metrics.ratio(gap, size).item()
+
+
+def _percent(share: float) -> str:
+    return f"{float(f'{100 * share:.2g}'):g}%"

@@ -1,0 +1,120 @@
+"""A run's TensorBoard and CSV logs, in the layout of Lightning's loggers. Importing those takes seconds."""
+
+import csv
+import io
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from torchrom.experiments.results.folder import Folder
+
+#: Every run declares all of these to TensorBoard, which takes its columns from whichever run it reads first.
+#: It starts by showing five metrics, and the five hyperparameters that come first in the alphabet.
+#: It cannot sort a column that mixes numbers and text, so each has one type.
+HYPERPARAMETERS: dict[str, type] = {
+    "method": str,
+    "I": float,
+    "q": float,
+    "dt": float,
+    "integrator": str,
+    "window": str,
+    "subdomains": str,
+    "test_case": str,
+    "trained_closure": str,
+    "seed": float,
+    "status": str,
+}
+COLUMNS = (
+    "solution_error",
+    "gradient_error",
+    "projection_error_validation",
+    "dof",
+    "seconds_online",
+    "solution_error_test",
+    "projection_error_test",
+    "energy_drift",
+    "nnz",
+    "seconds_offline",
+    "velocity_error_t2",
+    "solution_error_without_closure",
+)
+LOG_FILES = ("csv/metrics.csv", "csv/hparams.yaml")
+
+
+def csv_text(rows: Sequence[Mapping[str, Any]]) -> str:
+    text = io.StringIO()
+    writer = csv.DictWriter(
+        text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n"
+    )
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue()
+
+
+class Logs:
+    def __init__(self, files: Folder) -> None:
+        self._files = files
+        self._rows: list[dict[str, float]] = []
+
+    @cached_property
+    def _board(self) -> Any:
+        """Its file has the time, the host and the process in its name, so it replaces nothing."""
+        from torch.utils.tensorboard import SummaryWriter
+
+        return SummaryWriter(str(self._files.path))
+
+    def add_scalars(self, values: Mapping[str, float], step: int) -> None:
+        self._rows.append({"step": step, **values})
+        for name, value in values.items():
+            self._board.add_scalar(name, value, step)
+
+    def add_picture(self, name: str, path: Path) -> None:
+        from PIL import Image
+        from tensorboard.compat.proto.summary_pb2 import Summary
+
+        with Image.open(path) as image:  # The file goes in as it is, which spares compressing it again.
+            picture = Summary.Image(
+                width=image.width, height=image.height, colorspace=4, encoded_image_string=path.read_bytes()
+            )
+        self._board.file_writer.add_summary(Summary(value=[Summary.Value(tag=name, image=picture)]), 0)
+
+    def add_hyperparameters(self, values: Mapping[str, Any]) -> None:
+        from tensorboard.plugins.hparams import summary_v2 as hp
+
+        folder, writer = self._files.path, self._board.file_writer
+        writer.add_summary(
+            hp.hparams_config_pb([hp.HParam(n) for n in HYPERPARAMETERS], [hp.Metric(n) for n in COLUMNS])
+        )
+        # TensorBoard averages runs with one trial id, as equally named points of two sweeps would have.
+        trial = ascii(f"{folder.name} in {folder.resolve().parent}")
+        writer.add_summary(hp.hparams_pb(_typed(values), trial_id=trial))
+        self._files.write_text(LOG_FILES[1], OmegaConf.to_yaml(dict(values)))
+
+    def save(self) -> None:
+        if self._rows:
+            self._board.flush()
+            self._files.write_text(LOG_FILES[0], csv_text(self._rows))
+
+    def close(self) -> None:
+        self.save()
+        if "_board" in vars(self):
+            vars(self).pop("_board").close()
+
+
+def _typed(values: Mapping[str, Any]) -> dict[str, Any]:
+    """An I of "4x8" becomes the geometric mean of its counts, and stays readable under `subdomains`."""
+    values = dict(values)
+    if "I" in values:
+        values["subdomains"] = values["I"]
+        if all(count.isdecimal() for count in str(values["I"]).split("x")) and isinstance(values["I"], str):
+            counts = [int(count) for count in values["I"].split("x")]
+            values["I"] = round(math.prod(counts) ** (1 / len(counts)), 2)
+    return {
+        name: kind(values[name])
+        for name, kind in HYPERPARAMETERS.items()
+        if name in values and (kind is str or isinstance(values[name], int | float))
+    }

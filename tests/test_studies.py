@@ -93,7 +93,9 @@ def test_the_benchmark_compares_equal_work(cli, tmp_path, monkeypatch):
     )
     benchmark.main()
     rows = json.loads((tmp_path / "b.json").read_text(encoding="utf-8"))["peers"]["Against the peers"]
-    assert {row["by"] for row in rows} == {"torchrom", "SciPy", "pyMOR", "torch.linalg.svd"}
+    assert {row["by"] for row in rows} == {
+        *("torchrom", "SciPy", "SciPy, sparse", "SciPy, dense", "pyMOR", "torch.svd_lowrank")
+    }
     assert max(row["difference"] for row in rows if "modes" not in row["work"]) < 1e-8
 
     wrong = benchmark.against_peers.peers.scipy_rk4
@@ -102,3 +104,15 @@ def test_the_benchmark_compares_equal_work(cli, tmp_path, monkeypatch):
     )
     with pytest.raises(SystemExit):
         benchmark.main()
+
+
+def test_suites_run_by_name_into_one_file_that_is_not_the_users(cli, tmp_path, monkeypatch):
+    for name in "ab":
+        monkeypatch.setitem(benchmark.SUITES, name, lambda points, repeats: {"Table": [{"n": repeats}]})
+        monkeypatch.setattr(sys, "argv", ["benchmark", name, "--out", "b.json"])
+        benchmark.main()
+    assert list(json.loads((tmp_path / "b.json").read_bytes())) == ["hardware", "points", "a", "b"]
+    (tmp_path / "b.json").write_text('{"mine": 1}')
+    with pytest.raises(SystemExit):
+        benchmark.main()
+    assert (tmp_path / "b.json").read_text() == '{"mine": 1}'

@@ -1,8 +1,11 @@
 """Timings of torchrom and its peers: `python scripts/benchmark.py`."""
 
-import argparse
 import json
+import os
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import psutil
 import torch
@@ -11,15 +14,30 @@ from torchrom._checks import whole_number
 from torchrom._files import write_text
 from torchrom.errors import InputError
 from torchrom.experiments.benchmark import against_peers, scaling
-from torchrom.experiments.cli import guarded
+from torchrom.experiments.benchmark.timing import Tables
+from torchrom.experiments.cli import guarded, parser_with_list
+from torchrom.experiments.results.folder import clash
 from torchrom.experiments.runtime import console
 
-SUITES = {
+#: A suite is a function of the points per axis and the repeats, and returns its tables by title.
+#: `--help` shows the first line of its docstring.
+SUITES: dict[str, Callable[[int, int], Tables]] = {
     "peers": against_peers.run,
     "asymmetric": against_peers.without_symmetry,
     "growth": scaling.growth,
     "streaming": scaling.streaming,
 }
+
+
+def _earlier(path: Path) -> dict[str, Any]:
+    """The results at `path`. Any other file there is the user's."""
+    if not os.path.lexists(path):
+        return {}
+    with suppress(OSError, ValueError):
+        found = json.loads(path.read_bytes())
+        if isinstance(found, dict) and list(found)[:2] == ["hardware", "points"] and not path.is_symlink():
+            return found
+    raise clash(path, "--out")
 
 
 def _run(names: list[str], points: int, repeats: int, path: Path) -> None:
@@ -28,8 +46,10 @@ def _run(names: list[str], points: int, repeats: int, path: Path) -> None:
     whole_number("--points", points, 64)
     whole_number("--repeats", repeats)
     hardware = f"{console.hardware()}, {psutil.virtual_memory().total / 2**30:.0f} GiB"
+    results: dict[str, Any] = {"hardware": hardware, "points": points}
+    if results.items() <= (earlier := _earlier(path)).items():  # Suites may be run one at a time.
+        results = earlier
     console.say(f"{hardware}. Medians of {repeats}, float64.")
-    results = {}
     for name in names or SUITES:
         with torch.no_grad():
             results[name] = SUITES[name](points, repeats)
@@ -37,16 +57,13 @@ def _run(names: list[str], points: int, repeats: int, path: Path) -> None:
             keys = list(dict.fromkeys(key for row in rows for key in row))
             console.say(title)
             console.table(keys, ([row.get(key) for key in keys] for row in rows))
-        write_text(
-            path,
-            json.dumps({"hardware": hardware, "points": points, **results}, indent=2, ensure_ascii=False),
-        )
+        write_text(path, json.dumps(results, indent=2, ensure_ascii=False))
     console.say(f"Results: {path}")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Time torchrom and its peers in turn, on the same work.")
-    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"{', '.join(SUITES)}; by default, all")
+    parser = parser_with_list("Time torchrom and its peers in turn, on the same work.", "suites", SUITES)
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help="by default, all")
     parser.add_argument("--repeats", type=int, default=7, help="default: %(default)s")
     parser.add_argument(
         "--points", type=int, default=256, help="per axis, in the base case (default: %(default)s)"

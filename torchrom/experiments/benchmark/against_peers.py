@@ -2,8 +2,9 @@
 
 import copy
 import importlib.util
+import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -22,13 +23,14 @@ from torchrom import (
     pod,
 )
 from torchrom.experiments.benchmark import peers
-from torchrom.experiments.benchmark.timing import Tables, Work, race, with_peak_memory
+from torchrom.experiments.benchmark.timing import Tables, Work, compare, race
 from torchrom.experiments.cases import Case, open_case
 from torchrom.experiments.config.composing import composed
 from torchrom.experiments.config.settings import Settings
 from torchrom.experiments.runtime import console
 
 _BATCH = 256
+_SAME_RESIDUAL = 1e-3
 _METHODS: dict[str, tuple[dict[str, Any], Callable[[], Any], float]] = {
     "L-POD": ({"modes": 20}, RK4, 0.1),
     "LO-POD": ({"modes": 15, "window": "bump"}, CrankNicolson, 0.025),
@@ -37,22 +39,6 @@ _METHODS: dict[str, tuple[dict[str, Any], Callable[[], Any], float]] = {
 
 def advection_case(*overrides: str) -> Case:
     return open_case(Settings(composed("device=cpu", *overrides), check=True))
-
-
-def _compare(
-    work: str, contenders: Mapping[str, Work], gap: Callable[[Any, Any], float], allowed: float, repeats: int
-) -> list[dict[str, Any]]:
-    """Rows for contenders whose results are shown to agree with those of the first."""
-    results = {name: with_peak_memory(contender) for name, contender in contenders.items()}
-    gaps = {name: gap(result, results["torchrom"][0]) for name, (result, _) in results.items()}
-    if not max(gaps.values()) <= allowed:
-        raise TorchromError(f"{work}: the results differ by {gaps}, so their times cannot be compared.")
-    seconds = race(contenders, repeats)
-    return [
-        {"work": work, "by": name, "seconds": time, "÷ torchrom": time / seconds["torchrom"]}
-        | {"peak MB": round(results[name][1]), "difference": gaps[name]}
-        for name, time in seconds.items()
-    ]
 
 
 def _gap(first: Any, second: Tensor) -> float:
@@ -65,11 +51,15 @@ def _cold(model: ReducedModel, start: Tensor, times: Tensor) -> Tensor:
 
 
 def run(points: int, repeats: int) -> Tables:
+    """The paper's 2D case against SciPy, pyMOR and torch's randomized SVD."""
     return _race_case(advection_case(f"problem.shape={points}"), repeats, with_pod=True)
 
 
 def without_symmetry(points: int, repeats: int) -> Tables:
-    """The paper's flow does not change along a diagonal, which torchrom finds and uses. This one does."""
+    """The same rollouts in a flow without symmetry.
+
+    The paper's flow does not change along a diagonal, which torchrom finds and uses.
+    """
     velocity = 'problem.velocity=["0.9*cos(x - y) + 0.1*sin(y)", "0.9*cos(x - y) + 0.1*cos(x)"]'
     tables = _race_case(advection_case(f"problem.shape={points}", velocity), repeats, with_pod=False)
     return {f"{title}, in a flow without symmetry": rows for title, rows in tables.items()}
@@ -89,7 +79,7 @@ def _race_case(case: Case, repeats: int, *, with_pod: bool) -> Tables:
     dt = case.config.problem.time.dt
     full: dict[str, Work] = {"torchrom": partial(RK4(), problem, truth[0], times, dt)}
     full["SciPy"] = in_numpy(peers.scipy_rk4, [problem.operator], truth[0], dt)
-    rows = _compare("full model", full, _gap, 1e-10, repeats)
+    rows = compare("full model", full, _gap, 1e-10, repeats)
     fastest = full[min(rows, key=lambda row: row["seconds"])["by"]]
 
     stages = []
@@ -104,16 +94,14 @@ def _race_case(case: Case, repeats: int, *, with_pod: bool) -> Tables:
         start = model.basis.encode(truth[0])
         contenders: dict[str, Work] = {"torchrom": partial(_cold, model, start, times)}
         if integrator is RK4:
-            contenders["SciPy"] = in_numpy(peers.scipy_rk4, [model.operator], start, dt)
+            matrices = [model.operator]
+            ways: dict[str, Any] = {"SciPy, sparse": peers.scipy_rk4, "SciPy, dense": peers.dense_rk4}
         else:
-            contenders["SciPy"] = in_numpy(
-                peers.scipy_crank_nicolson, [model.mass, model.operator], start, dt
-            )
-            if pymor:
-                contenders["pyMOR"] = in_numpy(
-                    peers.pymor_crank_nicolson, [model.mass, model.operator], start, dt
-                )
-        rows += _compare(f"{name} rollout with set-up", contenders, _gap, 1e-8, repeats)
+            matrices = [model.mass, model.operator]
+            ways = {"SciPy, sparse": peers.scipy_crank_nicolson, "SciPy, dense": peers.dense_crank_nicolson}
+            ways |= {"pyMOR": peers.pymor_crank_nicolson} if pymor else {}
+        contenders |= {by: in_numpy(way, matrices, start, dt) for by, way in ways.items()}
+        rows += compare(f"{name} rollout with set-up", contenders, _gap, 1e-8, repeats)
         stages.append({"model": name} | _stages(model, offline, fastest, case, truth, repeats))
     if with_pod:
         rows += _decompositions(train, pymor, repeats)
@@ -174,14 +162,18 @@ def _decompositions(train: Snapshots, pymor: bool, repeats: int) -> list[dict[st
     """The peers are handed the patch matrix, while torchrom's time includes cutting it."""
     matrix = torch.cat(list(Patches(train, 8, "bump").blocks()))
     contenders: dict[str, Work] = {
-        "torchrom": lambda: pod(train, subdomains=8, modes=15, window="bump").modes.flatten(1),
-        "torch.linalg.svd": lambda: torch.linalg.svd(matrix, full_matrices=False).Vh[:15],
+        "torchrom": lambda: pod(train, subdomains=8, modes=15, window="bump").modes.flatten(1)
     }
-    if pymor:
-        contenders["pyMOR"] = lambda: torch.from_numpy(peers.pymor_modes(matrix.numpy(), 15))
 
     def gap(first: Tensor, second: Tensor) -> float:
         residuals = [(matrix - matrix @ modes.T @ modes).norm().item() for modes in (first, second)]
         return abs(residuals[0] / residuals[1] - 1)
 
-    return _compare("15 modes of the LO-POD patches", contenders, gap, 1e-3, repeats)
+    # The peer is tuned beforehand and free of charge: its least work that is accurate enough.
+    ours = contenders["torchrom"]()
+    settings = sorted(itertools.product((16, 20, 25, 30, 45), range(6)), key=lambda s: s[0] * (s[1] + 1))
+    tries = (partial(peers.randomized_modes, matrix, 15, *setting) for setting in settings)
+    contenders["torch.svd_lowrank"] = next(way for way in tries if gap(way(), ours) <= _SAME_RESIDUAL)
+    if pymor:
+        contenders["pyMOR"] = lambda: torch.from_numpy(peers.pymor_modes(matrix.numpy(), 15))
+    return compare("15 modes of the LO-POD patches", contenders, gap, _SAME_RESIDUAL, repeats)

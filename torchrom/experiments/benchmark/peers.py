@@ -1,9 +1,10 @@
-"""The same work in SciPy and in pyMOR, written as one who knows those libraries would."""
+"""The same work in SciPy, pyMOR and plain torch, written as one who knows those libraries would."""
 
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import torch
+from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
@@ -39,6 +40,39 @@ def scipy_crank_nicolson(
         if step % every == 0:
             saved.append(state)
     return np.array(saved)
+
+
+def dense_rk4(operator: Any, state: np.ndarray, dt: float, every: int, count: int) -> np.ndarray:
+    """The matrix of one step, from sparse products, raised to the steps between two saved states."""
+    step = identity = sparse.identity(len(state), format="csr")
+    for share in (4, 3, 2, 1):
+        step = identity + (dt / share * operator) @ step
+        step = step.toarray() if sparse.issparse(step) and step.nnz > len(state) ** 2 / 10 else step
+    return _marched(np.asarray(step.todense() if sparse.issparse(step) else step), state, every, count)
+
+
+def dense_crank_nicolson(
+    mass: Any, operator: Any, state: np.ndarray, dt: float, every: int, count: int
+) -> np.ndarray:
+    """The matrix of one step, from one dense solve, raised to the steps between two saved states."""
+    left, right = ((mass + sign * dt / 2 * operator).toarray(order="F") for sign in (-1, 1))
+    factors = linalg.lu_factor(left, overwrite_a=True, check_finite=False)
+    return _marched(
+        linalg.lu_solve(factors, right, overwrite_b=True, check_finite=False), state, every, count
+    )
+
+
+def _marched(step: np.ndarray, state: np.ndarray, every: int, count: int) -> np.ndarray:
+    leap, saved = np.linalg.matrix_power(step, every), [state]
+    for _ in range(count):
+        saved.append(leap @ saved[-1])
+    return np.array(saved)
+
+
+def randomized_modes(patches: Tensor, modes: int, trials: int, iterations: int) -> Tensor:
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        return torch.svd_lowrank(patches, q=trials, niter=iterations)[2][:, :modes].T
 
 
 def pymor_crank_nicolson(

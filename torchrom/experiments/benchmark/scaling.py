@@ -57,7 +57,10 @@ def _operations(learned: TiledBasis, factor: int, periodic: bool) -> tuple[int, 
 
 
 def growth(points: int, repeats: int) -> Tables:
-    """Steps are the sparse ones at both sizes. The small model's dense propagator is not a step."""
+    """How each cost grows with 16 times the tiles.
+
+    Steps are the sparse ones at both sizes. The small model's dense propagator is not a step.
+    """
     case = advection_case(f"problem.shape={points}")
     case.solve()
     rows: list[dict[str, Any]] = []
@@ -119,7 +122,10 @@ def _decompose_file(path: Path) -> dict[str, Any]:
 
 
 def streaming(points: int, repeats: int) -> Tables:
-    """Run once, in a fresh process, so that its peak memory is its own."""
+    """POD of a file that is not held in memory.
+
+    It runs once, in a fresh process, so that its peak memory is its own.
+    """
     with tempfile.TemporaryDirectory() as folder:
         _write_turbulence(path := Path(folder) / "fields.npy", 8 * points, 50)
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

@@ -10,6 +10,7 @@ from typing import Any
 
 import psutil
 
+from torchrom.errors import TorchromError
 from torchrom.experiments.runtime import console
 
 Work = Callable[[], Any]
@@ -34,6 +35,22 @@ def race(contenders: Mapping[str, Work], repeats: int, warm: Collection[str] = (
                     timings[name].append(console.clock() - start)
             report((done + 1) / repeats)
     return {name: statistics.median(values) for name, values in timings.items()}
+
+
+def compare(
+    work: str, contenders: Mapping[str, Work], gap: Callable[[Any, Any], float], allowed: float, repeats: int
+) -> list[dict[str, Any]]:
+    """A row per contender, once each result is shown to be within `allowed` of the one named torchrom."""
+    results = {name: with_peak_memory(contender) for name, contender in contenders.items()}
+    gaps = {name: gap(result, results["torchrom"][0]) for name, (result, _) in results.items()}
+    if not all(found <= allowed for found in gaps.values()):
+        raise TorchromError(f"{work}: the results differ by {gaps}, so their times cannot be compared.")
+    seconds = race(contenders, repeats)
+    return [
+        {"work": work, "by": name, "seconds": time, "÷ torchrom": time / seconds["torchrom"]}
+        | {"peak MB": round(results[name][1]), "difference": gaps[name]}
+        for name, time in seconds.items()
+    ]
 
 
 def with_peak_memory(work: Work) -> tuple[Any, float]:

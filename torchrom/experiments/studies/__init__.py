@@ -1,7 +1,5 @@
 """The paper's studies, and those that go beyond it: `python scripts/reproduce.py`."""
 
-import argparse
-import os
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -9,7 +7,7 @@ from pathlib import Path
 import torch
 
 from torchrom.errors import InputError
-from torchrom.experiments.cli import guarded
+from torchrom.experiments.cli import guarded, parser_with_list
 from torchrom.experiments.runtime import console
 from torchrom.experiments.studies import advection1d, advection2d, closures, turbulence, waves
 from torchrom.experiments.studies.report import Section, reserve_report, write_report
@@ -52,20 +50,15 @@ def _run(names: list[str], folder: Path, overrides: list[str]) -> None:
 
 
 def main() -> None:
-    lines = [
-        f"  {name:15} {(study.__doc__ or '').splitlines()[0]}"
-        for name, study in (STUDIES | BY_NAME_ONLY).items()
-    ]
-    parser = argparse.ArgumentParser(
-        description="Run the studies, and write their figures, their data and a report.",
-        epilog=os.linesep.join(["studies (the closure ones run only when named):", *lines]),
-        formatter_class=argparse.RawDescriptionHelpFormatter,
+    parser = parser_with_list(
+        "Run the studies, and write their figures, their data and a report.",
+        "studies (the closure ones run only when named)",
+        STUDIES | BY_NAME_ONLY,
     )
     parser.add_argument("studies", nargs="*", metavar="STUDY", help="by default, all")
     parser.add_argument("--out", type=Path, default=Path("outputs/reproduce"), help="default: %(default)s")
     parser.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="change the case's config"
     )
-    console.survive_any_encoding()
     arguments = parser.parse_args()
     guarded(lambda: _run(arguments.studies, arguments.out, arguments.set))

@@ -87,6 +87,7 @@ def behaviour(saved):
 if __name__ == "__main__":
     for name, make in KINDS.items():
         path = FIXTURES / f"format{FORMAT_VERSION}" / f"{name}.safetensors"
-        if not path.exists():
+        if not any(FIXTURES.glob(f"*/{path.name}")):
+            path.parent.mkdir(exist_ok=True)
             torchrom.save(model := make(), path)
             save_file({"expected": behaviour(model).contiguous()}, path.with_suffix(".expected"))

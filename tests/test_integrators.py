@@ -7,7 +7,8 @@ from helpers import INTEGRATORS, dense_rate, distance, noise, sheared, small_mod
 
 import torchrom
 from torchrom import RK4, CrankNicolson, Exponential, Grid, InputError, InstabilityError, Problem
-from torchrom.integrators import Integrator
+from torchrom.integrators import Integrator, planner
+from torchrom.integrators.planner import plan as choose
 
 ORDERS = {"rk4": 4, "cn": 2, "gauss4": 4, "exponential": 4}
 
@@ -15,7 +16,7 @@ ORDERS = {"rk4": 4, "cn": 2, "gauss4": 4, "exponential": 4}
 @pytest.fixture(params=["dense", "sparse"])
 def path(request, monkeypatch):
     """Forces the fast path of small models, or the plain one of large models."""
-    monkeypatch.setattr(Integrator, "_goes_dense", lambda *_: request.param == "dense")
+    monkeypatch.setattr(planner, "plan", lambda system, work, _: choose(system, work, request.param))
 
 
 def linear_system(kind, forcing=None):
@@ -92,13 +93,12 @@ def test_the_step_asked_for_is_the_step_taken(path, name, dt):
 
 @pytest.mark.parametrize("times", [steps(60, 0.3), [0.0, 0.02, 5.0, 5.51, 17.3], steps(3, 0.01)])
 @pytest.mark.parametrize("name", INTEGRATORS)
-def test_a_prepared_model_gives_the_plain_answer(monkeypatch, name, times):
+def test_a_prepared_model_gives_the_plain_answer(name, times):
     model, state = linear_system("lopod", "cos(x)")
     model.integrator, model.dt = INTEGRATORS[name](), 0.05
     states = torch.stack([state, 2 * state.flip(0)])
     fast = model.prepare(steps(100, 0.2)).rollout(states, times)
-    monkeypatch.setattr(Integrator, "_goes_dense", lambda *_: False)
-    assert distance(fast, torch.stack([model.rollout(one, times) for one in states])) < 1e-9
+    assert distance(fast, torch.stack([model.rollout(one, times, plan="sparse") for one in states])) < 1e-9
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -208,18 +208,17 @@ def test_bad_times(times, dt, message):
     ],
 )
 def test_a_shear_flows_symmetry_is_found_and_changes_no_answer(
-    monkeypatch, velocity, periodic, subdomains, length, window
+    velocity, periodic, subdomains, length, window
 ):
     grid = Grid((30, 30), (-math.pi, math.pi), periodic)
     source = torchrom.AdvectionDiffusion(grid, velocity, 0.02)
     problem = Problem(grid, source.operator, forcing="sin(x)", initial_condition="exp(-x**2 - (y - 1)**2)")
     model = small_model(window, problem=problem, subdomains=subdomains, modes=8)[1]
-    assert (model._orbits is None) if length is None else len(model._orbits) == length
+    assert model.symmetry.lattice == (() if length is None else (length,))
     for integrator in INTEGRATORS.values():
         model.integrator, results = integrator(), []
-        for dense in (True, False):
-            monkeypatch.setattr(Integrator, "_goes_dense", lambda *_, dense=dense: dense)
-            results.append(model.predict(problem.initial_condition, [0.5, 1.02]))
+        for plan in ("dense" if length is None else "lines", "sparse"):
+            results.append(model.predict(problem.initial_condition, [0.5, 1.02], plan=plan))
         assert distance(*results) < 1e-6
     assert len(model.eigenvalues()) == model.dof
 

@@ -7,11 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchrom import AdvectionDiffusion, Grid
-from torchrom.linalg.blocks import BlockCirculant, BlockSparse, lattice_points, shifted_tiles
-from torchrom.linalg.diagonals import diagonal_kernel
+from torchrom.linalg.blocks import BlockCirculant, BlockSparse
+from torchrom.linalg.diagonals import by_diagonals
 from torchrom.linalg.dissection import Dissection
 from torchrom.linalg.gram import Diagonalized
 from torchrom.linalg.krylov import outer_eigenvalues
+from torchrom.linalg.lattices import lattice_points, shifted_tiles
+from torchrom.linalg.symmetry import Symmetry, find_symmetry
 
 lattices = st.lists(st.integers(1, 6), min_size=1, max_size=3)
 LIKE = torch.empty(0, dtype=torch.float64)
@@ -45,7 +47,9 @@ def test_the_real_frame_of_a_circulant_gram_matrix_is_orthonormal(lattice, width
     root = BlockCirculant(noise(*lattice, width, width)).dense(LIKE)
     dense = root.T @ root + torch.eye(size)
     matrix = BlockCirculant(dense[:, :width].reshape(*lattice, width, width))
-    frame, reduced = Diagonalized(matrix).in_one_block(matrix, LIKE)
+    symmetry = find_symmetry([matrix], (*lattice, width), range(len(lattice)), LIKE)
+    form = Diagonalized(matrix, symmetry, LIKE).form(Symmetry(symmetry.shape))
+    frame, reduced = form.frame, form.matrices(matrix)
     a = noise(2, size)
     assert torch.allclose(reduced[0], torch.eye(size).double(), atol=1e-10)
     assert torch.allclose(frame.leave(frame.enter(a)), a)
@@ -61,14 +65,12 @@ def test_arnoldi_finds_the_rim_of_a_spectrum():
 @pytest.mark.parametrize("periodic", [True, False])
 def test_a_stencil_by_diagonals_gives_the_plain_product_and_gradients(periodic):
 
-    matrix = AdvectionDiffusion(Grid((40, 36), (0, math.pi), (True, periodic)), ["sin(y)", 0], 0.1)._linear
+    matrix = AdvectionDiffusion(Grid((40, 36), (0, math.pi), (True, periodic)), ["sin(y)", 0], 0.1).linear
     x, values = noise(3, matrix.size).requires_grad_(), matrix.values.requires_grad_()
-    kernel = diagonal_kernel(matrix.rows(), matrix.columns.long(), values, matrix.size)
+    layout = by_diagonals(matrix.rows(), matrix.columns.long(), matrix.size)
+    kernel = layout.kernel(layout.packed(values))
     results = kernel(2 * x, x, 0.3), 2 * x + 0.3 * x @ matrix.dense(LIKE).T
     assert torch.allclose(*results)
     gradients = (torch.autograd.grad(result.square().sum(), (x, values)) for result in results)
     assert all(torch.allclose(*pair) for pair in zip(*gradients, strict=True))
-    assert (
-        diagonal_kernel(*(noise(50, 50) > 1).nonzero().T, torch.ones(2500)[: (noise(50, 50) > 1).sum()], 50)
-        is None
-    )
+    assert by_diagonals(*(noise(50, 50) > 1).nonzero().T, 50) is None

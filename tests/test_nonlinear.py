@@ -55,10 +55,10 @@ def test_the_shared_tensor_is_the_general_path(problem, subdomains, window):
 def test_the_quadratic_term_is_stored_once_whatever_the_grid(periodic, kinds, monkeypatch):
     problems = [wave(points, periodic, 0.01) for points in (96, 384)]
     models = [galerkin(problem, wave_basis(problem, 8, "sin2")) for problem in problems]
-    assert models[0]._term.tensors.shape == models[1]._term.tensors.shape
-    assert len(models[0]._term.tensors) == kinds
+    assert models[0].evaluated[0].tensors.shape == models[1].evaluated[0].tensors.shape
+    assert len(models[0].evaluated[0].tensors) == kinds
     start = models[1].basis.encode(problems[1].initial_condition)
-    for name in ("_synthesize", "_analyze"):
+    for name in ("synthesize", "test"):
         monkeypatch.setattr(models[1].basis, name, None)
     assert models[1].rollout(start, [0.1]).isfinite().all()
 
@@ -167,7 +167,7 @@ def test_unfit_bases_are_refused_with_the_reason():
     with pytest.raises(InputError, match="modes of the stream function"):
         galerkin(flow, pod(snapshots, subdomains=4, modes=4, window="sin2"))
     streams = snapshots.map(flow.stream_function)
-    with pytest.raises(InputError, match="without mask or scale"):
+    with pytest.raises(InputError, match="without mask, scale"):
         galerkin(flow, pod(streams, modes=3, scale="rms"))
     with pytest.raises(InputError, match="has spacing"):
         galerkin(flow, pod(torchrom.Snapshots(streams.load(), Grid((48, 40), periodic=True)), modes=3))

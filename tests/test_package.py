@@ -10,13 +10,16 @@ from helpers import SMALL
 import torchrom
 
 LAYERS = [
-    {"errors", "_checks", "_files", "_memory", "_tensor_files"},
-    {"formulas", "grid", "tiling", "staggered", "linalg"},
-    {"integrators", "metrics"},
+    {"errors", "_checks", "_files", "_memory", "_tensor_files", "_transforms"},
+    {"formulas", "grid", "tiling", "linalg", "inner"},
+    {"metrics"},
     {"data"},
-    {"bases", "problems"},
+    {"bases"},
+    {"equations"},
+    {"integrators", "fast_terms"},
+    {"problems"},
     {"models"},
-    {"closures"},
+    {"closures", "flows"},
     {"plotting", "storage"},
     {"experiments"},
 ]
@@ -40,7 +43,7 @@ def test_parts_import_only_from_the_layers_below(root):
                 assert part in ONLY_IN.get(package, {part}), (path, package)
                 if package == "torchrom" and (other := rest.partition(".")[0]) != part:
                     assert level.get(other, level["experiments"]) < level[part] + (
-                        level[part] in (0, 1, 8)
+                        level[part] in (0, 1, len(LAYERS) - 1)
                     ), (path, other)
 
 

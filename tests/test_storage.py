@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 
@@ -8,7 +9,13 @@ from safetensors.torch import load_file, save_file
 from saved_models import FIXTURES, KINDS, behaviour
 
 import torchrom
-from torchrom import InputError, load, save, storage
+from torchrom import InputError, load, save
+from torchrom._tensor_files import read_tensors, write_tensors
+
+
+def layout(path):
+    """The version and the tree of parts, without its numbers."""
+    return json.loads(json.dumps(read_tensors(path)[1]), parse_float=lambda _: None)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -16,7 +23,8 @@ def test_a_saved_model_behaves_as_before(kind, tmp_path):
     model = KINDS[kind]()
     save(model, tmp_path / "model")
     assert torch.equal(behaviour(load(tmp_path / "model")), behaviour(model))
-    assert (FIXTURES / f"format{storage.FORMAT_VERSION}" / f"{kind}.safetensors").exists()
+    (fixture,) = FIXTURES.glob(f"*/{kind}.safetensors")
+    assert layout(tmp_path / "model") == layout(fixture)
 
 
 @pytest.mark.parametrize(
@@ -75,7 +83,7 @@ def test_a_file_is_overwritten_only_on_request_and_never_in_part(tmp_path, monke
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [content]
 
 
-def test_bad_files_are_named(tmp_path, monkeypatch):
+def test_bad_files_are_named(tmp_path):
     path, model = tmp_path / "model", KINDS["lpod"]()
     with pytest.raises(InputError, match="no file"):
         load(path)
@@ -94,8 +102,8 @@ def test_bad_files_are_named(tmp_path, monkeypatch):
     save_file({"weights": torch.ones(1)}, path)
     with pytest.raises(InputError, match="not written by torchrom"):
         load(path)
-    with monkeypatch.context() as future:
-        future.setattr(storage, "FORMAT_VERSION", 99)
-        save(model, path, overwrite=True)
+    save(model, path, overwrite=True)
+    tensors, description = read_tensors(path)
+    write_tensors(path, tensors, description | {"version": 99})
     with pytest.raises(InputError, match=r"format version 99.*Upgrade"):
         load(path)

@@ -6,10 +6,11 @@ from torchrom.closures import ConvClosure, StencilClosure
 from torchrom.data import Patches, Snapshots
 from torchrom.data.readers import read_array, read_operator, read_snapshots
 from torchrom.errors import AccuracyWarning, InputError, InstabilityError, TorchromError
+from torchrom.flows import Kolmogorov, fourier_model
 from torchrom.grid import Grid
 from torchrom.integrators import RK4, CrankNicolson, Exponential, GaussLegendre, Integrator
-from torchrom.models import ReducedModel, coarse_model, fourier_model, galerkin
-from torchrom.problems import AdvectionDiffusion, Burgers, KdV, Kolmogorov, Problem
+from torchrom.models import ReducedModel, coarse_model, galerkin
+from torchrom.problems import AdvectionDiffusion, Burgers, KdV, Problem
 from torchrom.storage import load, save
 
 __version__ = "0.1.0"

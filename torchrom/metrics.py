@@ -1,13 +1,15 @@
 """Errors and spectra of fields. Energies are methods of the models, which know their inner product."""
 
 from collections.abc import Iterable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from torchrom._checks import as_tensor
 from torchrom.errors import InputError
 from torchrom.grid import Grid
+from torchrom.inner import InnerProduct, checked_mass, length
 
 __all__ = [
     "ErrorSplit",
@@ -21,8 +23,9 @@ __all__ = [
 
 class _Projector(Protocol):
     grid: Grid
-    mask: Tensor | None
-    scale: Tensor | None
+
+    @property
+    def inner(self) -> InnerProduct: ...
 
     def project(self, fields: Tensor) -> Tensor: ...
 
@@ -39,32 +42,16 @@ class ErrorSplit(NamedTuple):
     projection: Tensor
 
 
-def weighted(fields: Tensor, grid: Grid, mask: Tensor | None = None, scale: Tensor | None = None) -> Tensor:
-    """Fields in units of `scale`, with zero outside `mask`."""
-    if mask is not None:
-        fields = fields.masked_fill(~mask.to(fields.device), 0)
-    return fields if scale is None else fields / scale.to(fields).view(-1, *[1] * grid.ndim)
-
-
-def norm(fields: Tensor, grid: Grid) -> Tensor:
-    """The 2-norm of each field, over channels and space."""
-    return _length(fields.flatten(-grid.ndim - 1))
-
-
-def _length(vectors: Tensor) -> Tensor:
-    """In float32 the squares could overflow or vanish."""
-    return torch.linalg.vector_norm(vectors, dim=-1, dtype=torch.float64).to(vectors.dtype)
-
-
-def gradient_norm(fields: Tensor, grid: Grid, mask: Tensor | None = None) -> Tensor:
-    """The 2-norm of the forward differences, leaving out those across a wall or into the mask."""
-    parts = []
-    for axis, (spacing, periodic) in enumerate(zip(grid.spacing, grid.periodic, strict=True), -grid.ndim):
-        difference = fields.roll(-1, axis) - fields
-        if mask is not None:
-            difference = weighted(difference, grid, mask & mask.roll(-1, axis))
-        parts.append(norm(difference.narrow(axis, 0, grid.shape[axis] - (not periodic)), grid) / spacing)
-    return _length(torch.stack(parts, -1))
+def gradient_norm(fields: Tensor, inner: InnerProduct) -> Tensor:
+    """The norm of the forward differences, leaving out those across a wall or into the mask."""
+    grid, mask, parts = inner.grid, inner.mask, []
+    for axis in range(-grid.ndim, 0):
+        gaps = grid.gaps(axis).to(fields).view(-1, *[1] * (-axis - 1))
+        both = InnerProduct(grid, None if mask is None else mask & mask.roll(-1, axis), inner.scale)
+        slopes = both.weighted((fields.roll(-1, axis) - fields) / gaps)
+        inside = slopes.narrow(axis, 0, grid.shape[axis] - (not grid.periodic[axis]))
+        parts.append(length(inside.flatten(-grid.ndim - 1)))
+    return length(torch.stack(parts, -1))
 
 
 def ratio(errors: Tensor, sizes: Tensor) -> Tensor:
@@ -73,7 +60,10 @@ def ratio(errors: Tensor, sizes: Tensor) -> Tensor:
     return errors / torch.where(sizes > 0, sizes, typical)
 
 
-def _check_pair(fields: Tensor, reference: Tensor, grid: Grid) -> None:
+def _pair(fields: Tensor, reference: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    """Both as tensors on the device of the fields."""
+    fields = as_tensor("fields", fields)
+    reference = as_tensor("reference", reference).to(fields.device)
     if (
         fields.shape != reference.shape
         or fields.shape[-grid.ndim :] != grid.shape
@@ -83,33 +73,40 @@ def _check_pair(fields: Tensor, reference: Tensor, grid: Grid) -> None:
             f"Expected fields and a reference of one shape (..., channel, *{grid.shape}), "
             f"but got {tuple(fields.shape)} and {tuple(reference.shape)}."
         )
+    return fields, reference
 
 
 def relative_error(
-    fields: Tensor, reference: Tensor, grid: Grid, *, mask: Tensor | None = None, scale: Tensor | None = None
+    fields: Tensor,
+    reference: Tensor,
+    grid: Grid,
+    *,
+    mask: Tensor | None = None,
+    scale: Tensor | None = None,
+    mass: Any = None,
 ) -> Tensor:
-    """‖u − reference‖ / ‖reference‖ for each field. An all-zero reference takes the others' mean norm."""
-    _check_pair(fields, reference, grid)
-    error, size = (norm(weighted(u, grid, mask, scale), grid) for u in (fields - reference, reference))
-    return ratio(error, size)
+    """‖u − reference‖ / ‖reference‖ for each field. An all-zero reference takes the others' mean norm.
+
+    The norm weighs cells by their volumes, or by the `mass` matrix.
+    """
+    fields, reference = _pair(fields, reference, grid)
+    inner = InnerProduct(grid, mask, scale, checked_mass(mass, fields.shape[-grid.ndim - 1 :]))
+    return ratio(inner.norm(fields - reference), inner.norm(reference))
 
 
 def gradient_error(
     fields: Tensor, reference: Tensor, grid: Grid, *, mask: Tensor | None = None, scale: Tensor | None = None
 ) -> Tensor:
     """The relative error of the forward-difference gradient of each field."""
-    _check_pair(fields, reference, grid)
-    pair = (weighted(u, grid, mask, scale) for u in (fields - reference, reference))
-    error, size = (gradient_norm(u, grid, mask) for u in pair)
-    return ratio(error, size)
+    (fields, reference), inner = _pair(fields, reference, grid), InnerProduct(grid, mask, scale)
+    return ratio(gradient_norm(fields - reference, inner), gradient_norm(reference, inner))
 
 
 def error_split(fields: Tensor, reference: Tensor, basis: _Projector) -> ErrorSplit:
     """The error of a prediction, the part that the model made, and the part that the basis cannot avoid."""
-    _check_pair(fields, reference, basis.grid)
-    best = basis.project(reference)
-    parts = fields - reference, fields - best, best - reference, reference
-    *errors, size = (norm(weighted(u, basis.grid, basis.mask, basis.scale), basis.grid) for u in parts)
+    fields, reference = _pair(fields, reference, basis.grid)
+    best = basis.project(reference).to(fields.device)
+    *errors, size = map(basis.inner.norm, (fields - reference, fields - best, best - reference, reference))
     return ErrorSplit(*(ratio(error, size) for error in errors))
 
 
@@ -118,10 +115,7 @@ def projection_error(basis: _Projector, snapshots: _Batches) -> Tensor:
     norms = []
     for batch in snapshots.batches():
         best = basis.project(batch)
-        pair = best - batch.to(best), batch.to(best)
-        norms.append(
-            torch.stack([norm(weighted(u, basis.grid, basis.mask, basis.scale), basis.grid) for u in pair])
-        )
+        norms.append(torch.stack([*map(basis.inner.norm, (best - batch.to(best), batch.to(best)))]))
     if not norms:
         raise InputError("There are no snapshots to take the projection error of. Check the window or split.")
     errors, sizes = torch.cat(norms, 1)
@@ -130,8 +124,8 @@ def projection_error(basis: _Projector, snapshots: _Batches) -> Tensor:
 
 def energy_spectrum(fields: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
     """Wavenumbers, and the mean of ½u² that the shell round each holds, `(..., shell)`."""
-    if not all(grid.periodic):
-        raise InputError("An energy spectrum needs a grid that is periodic along every axis.")
+    if not all(grid.periodic) or not grid.uniform:
+        raise InputError("An energy spectrum needs an evenly spaced grid that is periodic along every axis.")
     axes = tuple(range(-grid.ndim, 0))
     density = torch.fft.fftn(fields, dim=axes, norm="forward").abs().square().sum(-grid.ndim - 1) / 2
     waves = [2 * torch.pi * torch.fft.fftfreq(n, h) for n, h in zip(grid.shape, grid.spacing, strict=True)]

@@ -1,75 +1,106 @@
-"""ΦᵀLΦ for a sparse L, tile by tile, in time linear in the size of the grid."""
+"""ΦᵀLΦ for a sparse L, cell by cell, in time linear in the size of the grid."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchrom.bases.base import significant
+from torchrom.bases.cells import Cells
 from torchrom.linalg.blocks import BlockSparse
+from torchrom.linalg.operators import seeded_noise
 from torchrom.linalg.sparse import SparseMatrix, csr_tensor
+
+_VALUES_PER_CHUNK = 2**20
 
 
 def assemble(
-    matrix: SparseMatrix, points: Tensor, modes: Tensor, left: Tensor, right: Tensor, lattice: Sequence[int]
+    matrix: SparseMatrix, cells: Cells, left: Tensor | None, right: Tensor | None, lattice: Sequence[int]
 ) -> BlockSparse:
-    """Φᵀ diag(left) L diag(right) Φ, where tile t of Φ has the rows `modes` at `points[t]`.
+    """Φᵀ diag(left) L diag(right) Φ, where Φ is laid out by `cells`."""
+    (count, positions), cover = cells.points.shape, cells.tiles.shape[1]
+    width = cells.tables.shape[2] // cover
+    rows, columns, values = matrix.rows(), matrix.columns.long(), matrix.values
+    values = values if left is None else values * left[rows]
+    values = values if right is None else values * right[columns]
+    if not len(values):
+        return BlockSparse.from_entries(rows, columns, values.view(0, width, width), lattice)
 
-    Args:
-        matrix: L.
-        points: `(tile, position)`: rows of L, or `matrix.size` where the tile is cut off.
-        modes: `(position, q)`.
-        left, right: A weight for each row and for each column.
-        lattice: Tiles per axis.
-    """
-    size, (positions, width), device = matrix.size, modes.shape, modes.device
-    owners, places = _tiles_at_points(points, size)
-    values = matrix.values * left[matrix.rows()] * right[matrix.columns.long()]
-    # The rows of Lᵀ in a tile's reach, times the tile's modes, give the tile's rows of ΦᵀL.
-    offsets, padded = pad(matrix.offsets.long(), (0, 1), value=len(values)), pad(modes, (0, 0, 0, 1))
-    entries = []
-    for tile, rows in enumerate(points):
-        starts = offsets[rows]
-        counts = offsets[rows + 1] - starts
-        position = torch.repeat_interleave(counts)
-        entry = torch.arange(len(position), device=device) + (starts - counts.cumsum(0) + counts)[position]
-        reach, order = matrix.columns[entry].sort()
-        reach, repeats = torch.unique_consecutive(reach, return_counts=True)
-        if not len(reach):
-            continue
-        weights, position, reach = values[entry[order]], position[order], reach.long()
-        if weights.requires_grad:
-            target = torch.repeat_interleave(repeats)
-            tested = modes.new_zeros(len(reach), width).index_add(
-                0, target, weights[:, None] * modes[position]
-            )
-        else:
-            tested = (
-                csr_tensor(pad(repeats.cumsum(0), (1, 0)).int(), position.int(), weights, positions) @ modes
-            )
-        # Group the reached points by the tiles that they lie in. One product per group gives a block.
-        others, order = owners[reach].flatten().sort()
-        others, sizes = (part.tolist() for part in torch.unique_consecutive(others, return_counts=True))
-        trial = padded.index_select(0, places[reach].flatten()[order]).split(sizes)
-        test = tested.index_select(0, order // owners.shape[1]).split(sizes)
-        entries += [(tile, j, a.T @ b) for j, a, b in zip(others, test, trial, strict=True) if j >= 0]
-    tiles, neighbours, products = zip(*entries or [(0, 0, modes.new_zeros(width, width))], strict=True)
-    blocks = torch.stack(products)
+    # Sort the entries by the pair of cells that they couple, and within that by row.
+    rows, columns = cells.slots[rows], cells.slots[columns]
+    keys = (rows // positions * count + columns // positions) * positions + rows % positions
+    keys, order = keys.sort(stable=True)
+    values, columns = values[order], columns[order]
+    del rows, order
+    pairs, pair_of_entry = torch.unique_consecutive(keys // positions, return_inverse=True)
+    first, second = pairs // count, pairs % count
+    rows = keys % positions + (cells.kinds[first] * positions)[pair_of_entry]
+    columns = columns % positions + (cells.kinds[second] * positions)[pair_of_entry]
+    del keys
+
+    tiles = (
+        cells.tiles[first][:, :, None] * (total := int(cells.tiles.max()) + 1) + cells.tiles[second][:, None]
+    )
+    places, targets = tiles.flatten(1).unique(return_inverse=True)
+    blocks, models = (
+        values.new_zeros(len(places), width, width),
+        _models(rows, columns, values, pair_of_entry),
+    )
+    own = models == torch.arange(len(models), device=models.device)
+    if not own.all():
+        rows, columns, values, pair_of_entry = (
+            part[own[pair_of_entry]] for part in (rows, columns, values, pair_of_entry)
+        )
+    rank, done = (own.cumsum(0) - 1)[models], 0
+    for products in _products(cells.tables.flatten(0, 1), rows, columns, values, pair_of_entry):
+        products = products.view(-1, cover, width, cover, width).transpose(2, 3).flatten(1, 2)
+        served = ((rank >= done) & (rank < done + len(products))).nonzero()[:, 0]
+        for part in served.split(max(1, _VALUES_PER_CHUNK // products[0].numel())):
+            blocks.index_add_(0, targets[part].flatten(), products[rank[part] - done].flatten(0, 1))
+        done += len(products)
     keep = significant(blocks) | blocks.requires_grad
-    rows, columns = (torch.tensor(numbers, device=device)[keep] for numbers in (tiles, neighbours))
-    return BlockSparse.from_entries(rows, columns, blocks[keep], lattice)
+    return BlockSparse.from_entries(places[keep] // total, places[keep] % total, blocks[keep], lattice)
 
 
-def _tiles_at_points(points: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """`(point, slot)`: the tiles that cover each point (or −1), and the point's position in them."""
-    positions = points.shape[1]
-    ordered, source = points.flatten().int().sort()
-    counts = torch.bincount(ordered, minlength=size + 1)[:size]
-    covered = int(counts.sum())
-    ordered, source = ordered[:covered].long(), source[:covered]
-    slots = torch.arange(covered, device=points.device) - (counts.cumsum(0) - counts)[ordered]
-    owners = points.new_full((size, int(counts.max())), -1, dtype=torch.int32)
-    places = torch.full_like(owners, positions)
-    owners[ordered, slots], places[ordered, slots] = (source // positions).int(), (source % positions).int()
-    return owners, places
+def _models(rows: Tensor, columns: Tensor, values: Tensor, pair_of_entry: Tensor) -> Tensor:
+    """For each pair of cells, the first with the same entries. Random sums of them tell pairs apart."""
+    numbers = torch.arange(int(pair_of_entry[-1]) + 1, device=rows.device)
+    if values.requires_grad:
+        return numbers
+    noise = seeded_noise((2, 2, int(max(rows.max(), columns.max())) + 1), values.new_empty(0).double())
+    sums = [
+        noise.new_zeros(len(numbers)).index_add_(0, pair_of_entry, a[rows] * b[columns] * values)
+        for a, b in noise
+    ]
+    kind = torch.stack(sums, 1).unique(dim=0, return_inverse=True)[1]
+    return numbers.scatter_reduce(0, kind, numbers, "amin", include_self=False)[kind]
+
+
+def _products(
+    table: Tensor, rows: Tensor, columns: Tensor, values: Tensor, pairs: Tensor
+) -> Iterator[Tensor]:
+    """Σ value·table[row]ᵀ table[column] over the entries of each pair, for a few pairs at a time."""
+    lines, repeats = torch.unique_consecutive(pairs * len(table) + rows, return_counts=True)
+    offsets = pad(repeats.cumsum(0), (1, 0))
+    heights = torch.unique_consecutive(lines // len(table), return_counts=True)[1].tolist()
+    start, chunk, height = 0, [], 0
+    for number, lines_of_pair in enumerate(heights, start=1):
+        chunk.append(lines_of_pair)
+        height += lines_of_pair
+        if max(height, len(chunk) * table.shape[1]) * table.shape[1] < _VALUES_PER_CHUNK and number < len(
+            heights
+        ):
+            continue
+        bounds = offsets[start : start + height + 1]
+        entries = slice(int(bounds[0]), int(bounds[-1]))
+        if values.requires_grad:
+            line = torch.repeat_interleave(bounds.diff())
+            parts = values[entries, None] * table[columns[entries]]
+            images = table.new_zeros(height, table.shape[1]).index_add(0, line, parts)
+        else:
+            indices = (bounds - bounds[0]).int(), columns[entries].int()
+            images = csr_tensor(*indices, values[entries], len(table)) @ table
+        tests = table.index_select(0, lines[start : start + height] % len(table))
+        yield torch.stack([a.T @ b for a, b in zip(tests.split(chunk), images.split(chunk), strict=True)])
+        start, chunk, height = start + height, [], 0

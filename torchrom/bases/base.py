@@ -2,19 +2,46 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from torchrom._checks import require_memory, trailing_shape
+from torchrom._checks import as_tensor, require_memory, trailing_shape
+from torchrom._transforms import outside_transforms
 from torchrom.errors import InputError
 from torchrom.grid import Grid
-from torchrom.linalg.blocks import BlockCirculant, BlockSparse
+from torchrom.inner import InnerProduct
+from torchrom.linalg.blocks import BlockCirculant, Blocks, BlockSparse
 from torchrom.linalg.caching import CachingModule, Map
-from torchrom.linalg.gram import Blocks, Gram, gram_solver
+from torchrom.linalg.gram import Gram, gram_solver
 from torchrom.linalg.operators import Operator, negligible, seeded_noise
+from torchrom.linalg.sparse import SparseMatrix
 
-_VALUES_PER_CHUNK = 2**21
+_VALUES_PER_CHUNK = 2**20
+
+
+class Space(Protocol):
+    """The link between a model's flat unknowns and the fields that its terms are functions of."""
+
+    def expand(self, coefficients: Tensor) -> Tensor:
+        """The fields that a batch of unknowns stands for."""
+
+    def test(self, rates: Tensor) -> Tensor:
+        """What a batch of right-hand sides on the grid adds to the equations of the unknowns."""
+
+
+class Points:
+    """The space of a model whose unknowns are fields of this shape."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.shape = shape
+
+    def expand(self, coefficients: Tensor) -> Tensor:
+        return coefficients.view(-1, *self.shape)
+
+    def test(self, rates: Tensor) -> Tensor:
+        return rates.flatten(1)
 
 
 class Basis(CachingModule):
@@ -26,18 +53,26 @@ class Basis(CachingModule):
         coefficient_shape: `(*tiles, mode)`.
         mask: True where the grid holds data, or None if it does everywhere.
         scale: The unit of each channel in the inner product, or None if all are 1.
+        mass: The mass matrix of the inner product, or None.
+        background: The steady field b of u = b + Φa, or None.
+        names, units: Those of the channels, or None.
     """
 
     mask: Tensor | None
     scale: Tensor | None
-    _like: Tensor
+    background: Tensor | None
+    mass: SparseMatrix | None
+    like: Tensor
 
     def __init__(self, grid: Grid, channels: int, coefficient_shape: tuple[int, ...]) -> None:
         super().__init__()
         self.grid, self.channels, self.coefficient_shape = grid, channels, coefficient_shape
-        self.register_buffer("mask", None)
-        self.register_buffer("scale", None)
-        self.register_buffer("_like", torch.empty(0, dtype=torch.float64), persistent=False)
+        self.names: tuple[str, ...] | None = None
+        self.units: tuple[str, ...] | None = None
+        for name in ("mask", "scale", "background"):
+            self.register_buffer(name, None)
+        self.mass = None
+        self.register_buffer("like", torch.empty(0, dtype=torch.float64), persistent=False)
 
     @property
     def field_shape(self) -> tuple[int, ...]:
@@ -53,89 +88,119 @@ class Basis(CachingModule):
         """The number of unknowns. For a POD basis it is `size`."""
         return self.size
 
-    def _synthesize(self, coefficients: Tensor) -> Tensor:
-        """Φa for a batch of flat coefficients."""
-        raise NotImplementedError
-
-    def _analyze(self, fields: Tensor) -> Tensor:
-        """The inner products of a batch of fields with the basis functions, flat."""
-        raise NotImplementedError
+    @property
+    def inner(self) -> InnerProduct:
+        return InnerProduct(self.grid, self.mask, self.scale, self.mass)
 
     @property
-    def _strides(self) -> tuple[int, ...] | None:
+    def space(self) -> Space:
+        return self
+
+    @property
+    def shift_axes(self) -> list[int]:
+        """The axes of the coefficients along which a model may be the same from place to place."""
+        return list(range(len(self.coefficient_shape) - 1))
+
+    @property
+    def strides(self) -> tuple[int, ...] | None:
         """The shift per axis, in points, from each tile to the next, if that maps the basis onto itself."""
         return None
 
     @property
-    def _volume(self) -> float:
-        return self.grid.cell_volume
+    def volume(self) -> float:
+        """The factor that turns aᵀSa into an integral over the domain."""
+        return self.inner.volume
+
+    def synthesize(self, coefficients: Tensor) -> Tensor:
+        """Φa for a batch of flat coefficients."""
+        raise NotImplementedError
+
+    def expand(self, coefficients: Tensor) -> Tensor:
+        """b + Φa."""
+        fields = self.synthesize(coefficients)
+        return fields if self.background is None else fields + self.background
+
+    def test(self, rates: Tensor) -> Tensor:
+        """The flat inner products of the basis functions with M⁻¹·rates, for a batch of them."""
+        raise NotImplementedError
+
+    def analyze(self, fields: Tensor) -> Tensor:
+        """The flat inner products of the basis functions with a batch of fields."""
+        return self.test(self.inner.times_mass(fields))
 
     @property
-    def _gram(self) -> Gram:
-        return self._cached("gram", lambda: gram_solver(self._gram_matrix()))
+    def gram(self) -> Gram:
+        return self.cached("gram", lambda: gram_solver(self._gram_matrix()))
 
     def _gram_matrix(self) -> Blocks:
-        return self._probe(lambda fields: fields, invariant=self._strides is not None)
+        return self._probe(self.inner.times_mass, invariant=self.strides is not None)
 
     def _chunked(self, function: Map, batch: Tensor, shape: tuple[int, ...]) -> Tensor:
         """Apply `function` in pieces that stay in the processor's cache."""
         height = max(1, _VALUES_PER_CHUNK // math.prod(self.field_shape))
-        result = self._like.new_empty(len(batch), *shape)
         if 0 < len(batch) <= height:
-            return function(batch.to(self._like)).reshape(result.shape)
+            return function(batch.to(self.like)).reshape(-1, *shape)
+        result = self.like.new_empty(len(batch), *shape)
         for start in range(0, len(batch), height):
-            result[start : start + height] = function(batch[start : start + height].to(self._like)).view(
-                -1, *shape
-            )
+            part = function(batch[start : start + height].to(self.like))
+            result[start : start + height] = part.view(-1, *shape)
         return result
 
-    def _fit(self, fields: Tensor) -> Tensor:
-        gram = self._gram
-        coefficients = gram.solve(self._analyze(fields))
+    def fit(self, fields: Tensor) -> Tensor:
+        """The flat a for which Φa is closest to each of a batch of fields. It ignores the background."""
+        gram = self.gram
+        coefficients = gram.solve(self.analyze(fields))
         if gram.ill_conditioned:  # The normal equations lose digits. Fitting the residual wins them back.
-            coefficients = coefficients + gram.solve(self._analyze(fields - self._synthesize(coefficients)))
+            coefficients = coefficients + gram.solve(self.analyze(fields - self.synthesize(coefficients)))
         return coefficients
 
-    def encode(self, fields: Tensor) -> Tensor:
+    def encode(self, fields: Any) -> Tensor:
         """The coefficients of the closest field that the basis can show. Masked points are ignored."""
+        return outside_transforms(self._encode, as_tensor("fields", fields))
+
+    def _encode(self, fields: Tensor) -> Tensor:
         batch = trailing_shape("fields", fields, self.field_shape, "(..., channel, *space)")
         if fields.is_complex():
             raise InputError("Fields must be real. Stack the real and imaginary parts as two channels.")
-        coefficients = self._chunked(self._fit, fields.reshape(-1, *self.field_shape), (self.size,))
+        fit: Map = self.fit if (steady := self.background) is None else lambda u: self.fit(u - steady)
+        coefficients = self._chunked(fit, fields.reshape(-1, *self.field_shape), (self.size,))
         if not coefficients.detach().sum().isfinite():
             raise InputError(
                 "The fields hold NaN or inf outside the mask. Repair them, or mask those points."
             )
         return coefficients.reshape(*batch, *self.coefficient_shape)
 
-    def decode(self, coefficients: Tensor) -> Tensor:
+    def decode(self, coefficients: Any) -> Tensor:
         """The fields that the coefficients stand for, with zero at masked points."""
+        return outside_transforms(self._decode, as_tensor("coefficients", coefficients))
+
+    def _decode(self, coefficients: Tensor) -> Tensor:
         batch = trailing_shape("coefficients", coefficients, self.coefficient_shape, "(..., *tiles, mode)")
-        size = math.prod((*batch, *self.field_shape)) * self._like.element_size()
-        require_memory(size, "Decoding", "Decode fewer times or trajectories at once.", self._like.device)
-        fields = self._chunked(self._synthesize, coefficients.reshape(-1, self.size), self.field_shape)
+        size = math.prod((*batch, *self.field_shape)) * self.like.element_size()
+        require_memory(size, "Decoding", "Decode fewer times or trajectories at once.", self.like.device)
+        fields = self._chunked(self.expand, coefficients.reshape(-1, self.size), self.field_shape)
         return fields.reshape(*batch, *self.field_shape)
 
-    def project(self, fields: Tensor) -> Tensor:
+    def project(self, fields: Any) -> Tensor:
         """The closest fields that the basis can show."""
         return self.decode(self.encode(fields))
 
-    def forward(self, fields: Tensor) -> Tensor:
+    def forward(self, fields: Any) -> Tensor:
         return self.project(fields)
 
-    def _galerkin(self, operator: Operator) -> Blocks:
+    def galerkin(self, operator: Operator) -> Blocks:
         """ΦᵀLΦ."""
 
         def apply(fields: Tensor) -> Tensor:
             return operator(fields.flatten(1)).view_as(fields)
 
-        return self._probe(apply, invariant=self._commutes(apply))
+        return self._probe(apply, invariant=self.commutes(apply))
 
-    def _commutes(self, apply: Map) -> bool:
+    def commutes(self, apply: Map) -> bool:
         """Whether a function of fields acts alike round every tile, and no gradient tells tiles apart."""
-        if (strides := self._strides) is None:
+        if (strides := self.strides) is None:
             return False
-        noise = seeded_noise((1, *self.field_shape), self._like)
+        noise = seeded_noise((1, *self.field_shape), self.like)
         image = apply(noise)
         return not image.requires_grad and all(
             negligible(apply(noise.roll(stride, axis)) - image.roll(stride, axis), image)
@@ -143,20 +208,20 @@ class Basis(CachingModule):
             if stride
         )
 
-    def _units(self, count: int) -> Iterator[Tensor]:
+    def functions(self, count: int) -> Iterator[Tensor]:
         """The first `count` basis functions, in batches."""
         height = max(1, _VALUES_PER_CHUNK // math.prod(self.field_shape))
-        for numbers in torch.arange(count, device=self._like.device).split(height):
-            yield self._synthesize(torch.nn.functional.one_hot(numbers, self.size).to(self._like))
+        for numbers in torch.arange(count, device=self.like.device).split(height):
+            yield self.synthesize(torch.nn.functional.one_hot(numbers, self.size).to(self.like))
 
     def _probe(self, apply: Map, *, invariant: bool) -> Blocks:
         """ΦᵀLΦ from the action of L on the basis functions: those of one tile, if all tiles are alike."""
         *lattice, width = self.coefficient_shape
-        columns = (self._analyze(apply(unit)) for unit in self._units(width if invariant else self.size))
+        columns = (self.test(apply(unit)) for unit in self.functions(width if invariant else self.size))
         if invariant:
             blocks = torch.cat(list(columns)).T.reshape(*lattice, width, width)
             return BlockCirculant(blocks * significant(blocks)[..., None, None])
-        entries, pending, tile = [], self._like.new_zeros(0, self.size), 0
+        entries, pending, tile = [], self.like.new_zeros(0, self.size), 0
         for chunk in columns:
             pending = torch.cat([pending, chunk])
             while len(pending) >= width:

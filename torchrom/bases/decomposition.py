@@ -3,19 +3,19 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchrom._checks import existing_device, whole_number
+from torchrom._checks import as_tensor, existing_device, whole_number
 from torchrom.bases.svd import Progress, exact_svd, randomized_svd
 from torchrom.bases.tiled import TiledBasis
 from torchrom.data.patches import Patches
-from torchrom.data.snapshots import Snapshots
+from torchrom.data.snapshots import Snapshots, joined
 from torchrom.errors import AccuracyWarning, InputError
-from torchrom.metrics import weighted
+from torchrom.inner import InnerProduct
 from torchrom.tiling import Window
 
 #: The exact solver is taken while it needs less than about this many operations, or 0.2 s.
@@ -24,7 +24,7 @@ _EXACT_WORK = 5e8
 
 @torch.no_grad()
 def pod(
-    snapshots: Snapshots,
+    snapshots: Snapshots | Sequence[Snapshots],
     *,
     modes: int,
     subdomains: int | Sequence[int] = 1,
@@ -35,13 +35,14 @@ def pod(
     device: torch.device | str | None = None,
     distributed: bool = False,
     progress: Progress | None = None,
+    background: Any = None,
 ) -> TiledBasis:
-    """Learn one set of modes from all tiles of all snapshots. No mean is subtracted.
+    """Learn one set of modes from all tiles of all snapshots.
 
     One subdomain gives G-POD, more give L-POD, and more with a window give LO-POD.
 
     Args:
-        snapshots: The training data.
+        snapshots: The training data, or a list of runs of any lengths. The basis takes their inner product.
         modes: Modes per tile, q.
         subdomains: Parts per axis, I.
         window: `"sin2"`, `"bump"` or a function for overlapping tiles, or None for plain ones.
@@ -51,9 +52,14 @@ def pod(
         device: Where to compute, and where the basis ends up. By default, where the snapshots are.
         distributed: Shard the snapshots over the processes of `torch.distributed`. Each must call this.
         progress: Receives the fraction done.
+        background: A steady field, or `"mean"`. It is subtracted before, and added to what the basis decodes.
     """
+    snapshots = joined(snapshots)
     patches = Patches(snapshots, subdomains, window)
     check_modes(modes, patches)
+    if (steady := steady_background(snapshots, background)) is not None:
+        snapshots = snapshots.map(lambda field: field - steady.to(field.device))
+        patches = Patches(snapshots, subdomains, window)
     if solver not in ("auto", "exact", "randomized"):
         raise InputError(f"Unknown solver {solver!r}. Choose from auto, exact, randomized.")
     if distributed and (solver == "exact" or not dist.is_initialized()):
@@ -84,15 +90,37 @@ def pod(
         mask=snapshots.mask,
         scale=patches.scale,
         singular_values=values,
+        mass=snapshots.mass,
+        background=steady,
+        names=snapshots.names,
+        units=snapshots.units,
     )
     warn_of_noise(basis)
     return basis
 
 
+def steady_background(snapshots: Snapshots, background: Any) -> Tensor | None:
+    """`background` as a field, or for `"mean"` the mean of the snapshots."""
+    if isinstance(background, str):
+        if background != "mean":
+            raise InputError(f"Unknown background {background!r}. Give mean, or a field.")
+        total = torch.stack([batch.double().sum(0) for batch in snapshots.batches()]).sum(0)
+        return (total / len(snapshots)).to(snapshots.dtype)
+    if background is None:
+        return None
+    field, shape = (
+        as_tensor("background", background, snapshots.dtype),
+        (snapshots.channels, *snapshots.grid.shape),
+    )
+    if field.shape not in ((), shape[1:], shape):
+        raise InputError(f"The background has shape {tuple(field.shape)}. Give a field of shape {shape}.")
+    return field.expand(shape)
+
+
 def _check_range(patches: Patches) -> None:
     """Energies and residuals are sums of squares, which must neither overflow nor vanish."""
     snapshots = patches.snapshots
-    field = weighted(snapshots[len(snapshots) // 2], snapshots.grid, snapshots.mask, patches.scale)
+    field = patches.inner.weighted(snapshots[len(snapshots) // 2])
     peak, limit = field.abs().max().item(), torch.finfo(snapshots.dtype).max ** 0.35
     if peak > limit or 0 < peak < 1 / limit:
         raise InputError(
@@ -135,8 +163,9 @@ def channel_scale(snapshots: Snapshots, scale: str | Sequence[float] | Tensor) -
         return scale
     if scale != "rms":
         raise InputError(f"Unknown scale {scale!r}. Give rms, or one number per channel.")
+    weigh = InnerProduct(snapshots.grid).weighted
     squares = torch.stack(
-        [b.double().transpose(0, 1).flatten(1).square().sum(1) for b in snapshots.batches()]
+        [weigh(b.double()).transpose(0, 1).flatten(1).square().sum(1) for b in snapshots.batches()]
     )
     points = snapshots.grid.size if snapshots.mask is None else int(snapshots.mask.sum())
     rms = (squares.sum(0) / (len(snapshots) * points)).sqrt()

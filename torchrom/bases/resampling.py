@@ -3,9 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchrom import staggered
-from torchrom.bases.base import Basis
-from torchrom.bases.flow import resized
+from torchrom.bases.base import Basis, Points, Space
 from torchrom.grid import Grid
 from torchrom.linalg.gram import Gram
 
@@ -18,22 +16,30 @@ class Resampling(Basis):
         self.coarse = coarse
 
     @property
-    def _gram(self) -> Gram:
-        return Gram(self.size)
+    def gram(self) -> Gram:
+        return Gram(self.like)
 
     @property
-    def _volume(self) -> float:
+    def space(self) -> Space:
+        return Points(self.coefficient_shape)
+
+    @property
+    def shift_axes(self) -> list[int]:
+        return [axis for axis, periodic in enumerate(self.coarse.periodic, start=1) if periodic]
+
+    @property
+    def volume(self) -> float:
         return self.coarse.cell_volume
 
-    def _fit(self, fields: Tensor) -> Tensor:
+    def fit(self, fields: Tensor) -> Tensor:
         return self._move(fields, self.grid, self.coarse).flatten(1)
 
-    def _synthesize(self, coefficients: Tensor) -> Tensor:
+    def synthesize(self, coefficients: Tensor) -> Tensor:
         return self._move(coefficients.view(-1, *self.coefficient_shape), self.coarse, self.grid)
 
     def _move(self, fields: Tensor, source: Grid, target: Grid) -> Tensor:
         for axis, count in enumerate(source.shape):
-            place = (target.coordinates(axis) - source.bounds[axis][0]) / source.spacing[axis] - 0.5
+            place = _place(target.coordinates(axis), source, axis)
             pair = place.floor().long() + torch.arange(2)[:, None]
             pair = pair % count if source.periodic[axis] else pair.clamp(0, count - 1)
             lower, upper = (fields.index_select(axis + 2, index.to(fields.device)) for index in pair)
@@ -41,12 +47,9 @@ class Resampling(Basis):
         return fields
 
 
-class StreamResampling(Resampling):
-    """Fourier interpolation of the stream function, which keeps staggered velocities divergence-free."""
-
-    def _move(self, fields: Tensor, source: Grid, target: Grid) -> Tensor:
-        # Rolled by one, the corners of both grids start at the lower bounds.
-        stream = staggered.stream_function(fields, source).roll((1, 1), (-2, -1))
-        waves = resized(torch.fft.rfft2(stream, norm="forward"), source.shape, target.shape)
-        moved = torch.fft.irfft2(waves, s=target.shape, norm="forward").roll((-1, -1), (-2, -1))
-        return staggered.curl(moved, target)
+def _place(coordinates: Tensor, grid: Grid, axis: int) -> Tensor:
+    """Coordinates as fractional numbers of the grid's points."""
+    points, gaps = grid.coordinates(axis), grid.gaps(axis)
+    before = torch.searchsorted(points, coordinates, right=True) - 1
+    origin = torch.where(before < 0, points[0] - gaps[-1], points[before])
+    return before + (coordinates - origin) / gaps[before]

@@ -8,14 +8,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchrom._checks import positive_number, whole_number
+from torchrom._checks import as_tensor, positive_number, whole_number
 from torchrom.bases.assembly import assemble
 from torchrom.bases.base import Basis
-from torchrom.data.patches import checked_scale
-from torchrom.data.snapshots import Snapshots, checked_mask
+from torchrom.bases.cells import Cells, cells_of
+from torchrom.data.snapshots import Snapshots, channel_labels, checked_mask
 from torchrom.errors import InputError, TooFewModesError
 from torchrom.grid import Grid
-from torchrom.linalg.gram import Blocks
+from torchrom.inner import checked_mass, checked_scale
+from torchrom.linalg.blocks import Blocks
 from torchrom.linalg.operators import Operator
 from torchrom.linalg.sparse import SparseMatrix
 from torchrom.metrics import projection_error
@@ -31,6 +32,9 @@ class TiledBasis(Basis):
         mask: True where the grid holds data.
         scale: The unit of each channel in the inner product.
         singular_values: Those of the patches, largest first.
+        mass: The mass matrix of the inner product.
+        background: A steady field that is added to every decoded one.
+        names, units: One of each per channel.
     """
 
     modes: Tensor
@@ -47,6 +51,10 @@ class TiledBasis(Basis):
         mask: Any = None,
         scale: Tensor | Sequence[float] | None = None,
         singular_values: Tensor | None = None,
+        mass: Any = None,
+        background: Any = None,
+        names: Sequence[str] | None = None,
+        units: Sequence[str] | None = None,
     ) -> None:
         tiling = Tiling(grid, subdomains, window)
         if modes.ndim != grid.ndim + 2 or tuple(modes.shape[2:]) != tiling.tile_shape:
@@ -61,21 +69,30 @@ class TiledBasis(Basis):
         # Windows on unequal cells do not quite add up to one, and this weight makes up for it.
         self.register_buffer("correction", None if tiling.even else 1 / tiling.coverage(), persistent=False)
         self.mask, self.scale = checked_mask(mask, grid), checked_scale(scale, self.channels)
+        self.names = channel_labels("names", names, self.channels)
+        self.units = channel_labels("units", units, self.channels)
+        if (matrix := checked_mass(mass, self.field_shape)) is not None:
+            if scale is not None and (matrix.rows() // grid.size != matrix.columns // grid.size).any():
+                raise InputError("A mass matrix that couples channels weighs them already. Leave out scale.")
+            self.mass = matrix.variant()
+        if background is not None:
+            steady = as_tensor("background", background).detach()
+            if steady.shape != self.field_shape or not self.inner.weighted(steady, 0, 0).isfinite().all():
+                raise InputError(
+                    f"The background must be a finite field of shape {self.field_shape}, but has shape "
+                    f"{tuple(steady.shape)}."
+                )
+            self.background = self.inner.weighted(steady, 0, 0).contiguous()
         self.to(modes.device, modes.dtype)
 
     def extra_repr(self) -> str:
-        return f"subdomains={self.subdomains}, modes={len(self.modes)}, window={self.window!r}"
+        tiles = f"subdomains={self.subdomains}, modes={len(self.modes)}, window={self.window!r}"
+        return f"{tiles}, unknowns={self.dof}, fields={self.field_shape}"
 
-    def _like_this(self, modes: Tensor, grid: Grid, subdomains: Sequence[int], mask: Any) -> "TiledBasis":
-        return TiledBasis(
-            modes,
-            grid,
-            subdomains,
-            self.window,
-            mask=mask,
-            scale=self.scale,
-            singular_values=self.singular_values,
-        )
+    def replace(self, **changes: Any) -> "TiledBasis":
+        """A basis with the arguments of this one, except for these."""
+        names = "modes grid subdomains window mask scale singular_values mass background names units"
+        return TiledBasis(**({name: getattr(self, name) for name in names.split()} | changes))
 
     def truncate(self, modes: int) -> "TiledBasis":
         """The basis of the first `modes` modes."""
@@ -83,7 +100,7 @@ class TiledBasis(Basis):
             raise TooFewModesError(
                 f"Cannot keep {modes} modes of {len(self.modes)}. Call pod with more modes."
             )
-        return self._like_this(self.modes[:modes].clone(), self.grid, self.subdomains, self.mask)
+        return self.replace(modes=self.modes[:modes].clone())
 
     def truncate_to_error(self, snapshots: Snapshots, tolerance: float) -> "TiledBasis":
         """The basis of the fewest modes whose mean projection error on `snapshots` is under `tolerance`."""
@@ -123,23 +140,47 @@ class TiledBasis(Basis):
                 f"Subdomains of {strides} points do not fit a grid of shape {list(grid.shape)}. "
                 "Take sizes that are multiples of theirs, or up to one point per subdomain less."
             )
-        return self._like_this(self.modes, grid, counts, mask)
+        if self.background is not None and grid.shape != self.grid.shape:
+            raise InputError("A background belongs to its own grid. Learn the basis without one.")
+        mass = self.mass if grid == self.grid else None
+        return self.replace(grid=grid, subdomains=counts, mask=mask, mass=mass)
 
     @property
-    def _strides(self) -> tuple[int, ...] | None:
-        if self.tiling.tiles > 1 and (self.mask is not None or not self.tiling.periodic):
+    def strides(self) -> tuple[int, ...] | None:
+        if self.tiling.tiles > 1 and not (self.inner.uniform and self.tiling.periodic):
             return None
         return tuple(axis.stride % axis.points for axis in self.tiling.axes)
 
-    def _weight(self, power: int) -> Tensor | None:
-        """The pointwise factor of the trial functions (`power` 1), test functions (−1), or unscaled ones."""
+    @property
+    def cells(self) -> Cells:
+        return self.cached("cells", lambda: cells_of(self.tiling, self.modes))
+
+    def pointwise(self, *, test: bool = False) -> Tensor | None:
+        """The factor that makes the modes trial functions, or test functions. It broadcasts to a field.
+
+        The modes are orthonormal in weighted fields, so a trial function undoes that weight.
+        """
 
         def build() -> Tensor | None:
-            scale = None if self.scale is None else (self.scale**power).view(-1, *[1] * self.grid.ndim)
-            factors = [f.to(self._like) for f in (self.correction, self.mask, scale) if f is not None]
+            powers = (-1, 0.5 if self.mass is None else -0.5) if test else (1, -0.5)
+            parts = self.correction, self.mask, self.inner.factor(self.like, *powers)
+            factors = [part.to(self.like) for part in parts if part is not None]
             return torch.stack(torch.broadcast_tensors(*factors)).prod(0) if factors else None
 
-        return self._cached(f"weight {power}", build)
+        return self.cached(f"weight {test}", build)
+
+    def rows(self, points: Tensor, *, test: bool = False) -> tuple[Tensor, Tensor]:
+        """At these points of flat fields: the coefficients that reach each, and their functions' values."""
+        cells, width = self.cells, len(self.modes)
+        cell, position = (
+            cells.slots[points] // cells.points.shape[1],
+            cells.slots[points] % cells.points.shape[1],
+        )
+        columns = (cells.tiles[cell][..., None] * width + torch.arange(width, device=cell.device)).flatten(-2)
+        values = cells.tables[cells.kinds[cell], position]
+        if (weight := self.pointwise(test=test)) is not None:
+            values = values * weight.expand(self.field_shape).flatten()[points][..., None]
+        return columns, values
 
     def _points(self) -> Tensor:
         """`(tile, position)` into flattened fields, with their size where a tile is cut off."""
@@ -148,9 +189,9 @@ class TiledBasis(Basis):
             points, size = self.tiling.points()[:, None], self.grid.size
             channels = size * torch.arange(self.channels)[:, None]
             table = torch.where(points < size, points + channels, size * self.channels)
-            return table.flatten(1).to(self._like.device)
+            return table.flatten(1).to(self.like.device)
 
-        return self._cached("points", build)
+        return self.cached("points", build)
 
     def _cell_modes(self) -> Tensor:
         """`(*half, mode, point)`: the modes cut into their cells, of which an overlapping axis has two."""
@@ -162,9 +203,9 @@ class TiledBasis(Basis):
             order = *range(2, 2 * count + 2, 2), 0, 1, *range(3, 2 * count + 2, 2)
             return cut.permute(order).flatten(count + 1).flatten(0, count)
 
-        return self._cached("cell modes", build)
+        return self.cached("cell modes", build)
 
-    def _synthesize(self, coefficients: Tensor) -> Tensor:
+    def synthesize(self, coefficients: Tensor) -> Tensor:
         batch, axes, count = len(coefficients), self.tiling.axes, self.grid.ndim
         if self.tiling.even:
             # Each cell sums the tiles that cover it, so one matmul does the whole grid.
@@ -182,13 +223,13 @@ class TiledBasis(Basis):
             total = tiles.new_zeros(batch, math.prod(self.field_shape) + 1)
             fields = total.index_add(1, self._points().view(-1), tiles.flatten(1))[:, :-1]
             fields = fields.reshape(batch, *self.field_shape)
-        return fields if (weight := self._weight(1)) is None else fields * weight
+        return fields if (weight := self.pointwise()) is None else fields * weight
 
-    def _analyze(self, fields: Tensor) -> Tensor:
+    def test(self, fields: Tensor) -> Tensor:
         batch, axes, count = len(fields), self.tiling.axes, self.grid.ndim
         if self.mask is not None:
             fields = fields.masked_fill(~self.mask, 0)
-        if (weight := self._weight(-1)) is not None:
+        if (weight := self.pointwise(test=True)) is not None:
             fields = fields * weight
         if not self.tiling.even:
             tiles = pad(fields.flatten(1), (0, 1))[:, self._points()]
@@ -207,20 +248,20 @@ class TiledBasis(Basis):
         return products.flatten(1)
 
     def _assemble(self, matrix: SparseMatrix) -> Blocks:
-        ones = self._like.new_ones(self.field_shape)
-        left, right = (ones if w is None else w * ones for w in (self._weight(-1), self._weight(1)))
-        modes = self.modes.flatten(1).T.contiguous()
-        return assemble(matrix, self._points(), modes, left.flatten(), right.flatten(), self.tiling.lattice)
+        weights = self.pointwise(test=True), self.pointwise()
+        left, right = (None if w is None else w.expand(self.field_shape).flatten() for w in weights)
+        return assemble(matrix, self.cells, left, right, self.tiling.lattice)
 
     def _gram_matrix(self) -> Blocks:
-        if self._strides is not None:
+        if self.strides is not None:
             return super()._gram_matrix()
-        index = torch.arange(math.prod(self.field_shape) + 1, device=self._like.device)
-        return self._assemble(SparseMatrix(index, index[:-1], self._like.new_ones(len(index) - 1)))
+        return self._assemble(
+            self.mass or SparseMatrix.diagonal(self.like.new_ones(math.prod(self.field_shape)))
+        )
 
-    def _galerkin(self, operator: Operator) -> Blocks:
-        if isinstance(operator, SparseMatrix) and not self._commutes(
+    def galerkin(self, operator: Operator) -> Blocks:
+        if isinstance(operator, SparseMatrix) and not self.commutes(
             lambda u: operator(u.flatten(1)).view_as(u)
         ):
             return self._assemble(operator)
-        return super()._galerkin(operator)
+        return super().galerkin(operator)

@@ -30,13 +30,17 @@ class _Windows(Dataset[Batch]):
             raise InputError(
                 "Closures train on evenly spaced snapshots, and these are not. Select such times."
             )
+        if model.during(snapshots.times[0].item(), snapshots.times[-1].item()).outlook.batch:
+            raise InputError("A closure trains at one value of each parameter. Pick it with with_parameters.")
         self.window, self.interval = window, float(f"{gaps.mean().item():.7g}")
         states, terms = [], []
         with torch.no_grad():
-            for fields in snapshots.batches():
-                coefficients = model.basis.encode(fields)
+            timed, self.times = problem.depends_on_time or model.depends_on_time, snapshots.times
+            for number, fields in enumerate(snapshots.batches(1) if timed else snapshots.batches()):
+                coefficients, time = model.basis.encode(fields), self.times[number % snapshots.steps].item()
+                exact = model.basis.fit(problem.rate(fields, time).to(model.like)).view_as(coefficients)
                 states.append(coefficients.cpu())
-                terms.append((model.basis.encode(problem.rate(fields)) - model.rate(coefficients)).cpu())
+                terms.append((exact - model.rate(coefficients, time)).cpu())
         self.states, self.terms = (
             torch.cat(x).unflatten(0, (snapshots.trajectories, -1)) for x in (states, terms)
         )
@@ -51,11 +55,12 @@ class _Windows(Dataset[Batch]):
             "coefficients": self.states[trajectory, run],
             "terms": self.terms[trajectory, run],
             "interval": torch.tensor(self.interval, dtype=torch.float64),
+            "start": self.times[start],
         }
 
 
 class ClosureData(LightningDataModule):
-    """Batches of `coefficients` and `terms`, `(batch, window + 1, *tiles, mode)`, and their `interval`.
+    """Batches of `coefficients` and `terms`, `(batch, window + 1, *tiles, mode)`, `interval` and `start`.
 
     The exact closure term is the projection of the full model's rate, less the reduced model's rate. No
     window crosses from one trajectory, or one set of snapshots, into another.
@@ -100,9 +105,7 @@ class ClosureData(LightningDataModule):
 
     def samples(self) -> Tensor:
         """All training states in orthonormal coefficients, for a closure to scale its inputs by."""
-        model = self._model.to(
-            self._model.basis._like
-        )  # The trainer may have moved the parts that it shares.
+        model = self._model.to(self._model.basis.like)  # The trainer may have moved the parts that it shares.
         return model.orthonormal(torch.cat([part.states.flatten(0, 1) for part in self._train]))
 
     def train_dataloader(self) -> DataLoader[Batch]:

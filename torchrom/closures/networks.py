@@ -4,7 +4,6 @@ Both have the form WᵀJW·z. W is a convolution, and J acts within each tile an
 negative semi-definite. So z·closure(z) ≤ 0 for all weights, whatever J depends on.
 """
 
-import copy
 from typing import Self
 
 import torch
@@ -13,8 +12,9 @@ from torch.nn.functional import gelu, pad
 
 from torchrom._checks import positive_number, require_memory, whole_number
 from torchrom.errors import InputError
-from torchrom.linalg.blocks import BlockCirculant, BlockSparse, lattice_points, shifted_tiles
+from torchrom.linalg.blocks import Blocks
 from torchrom.linalg.caching import CachingModule
+from torchrom.linalg.lattices import lattice_points, shifted_tiles
 from torchrom.models.reduced import ReducedModel
 
 
@@ -55,23 +55,22 @@ class _LatticeClosure(CachingModule):
                 f"on {len(lattice)}. Build it with modes={modes}, ndim={len(lattice)}."
             )
         periodic, context = model.basis.grid.periodic, torch.zeros_like(self.context[:1])
-        if self.features and isinstance(model._linear, BlockSparse | BlockCirculant):
+        operator = model.listed.operator(model.outlook.reference)
+        if self.features and isinstance(operator, Blocks):
             # A tile's own block of the operator is linear in the local velocity. Its leading principal
             # components describe that velocity in a few numbers, for a user's matrix as well.
-            rows, columns, blocks = model._linear.to_blocks().entries()
-            own = blocks.new_zeros(model._linear.tiles, modes**2)
+            rows, columns, blocks = operator.to_blocks().entries()
+            own = blocks.new_zeros(operator.tiles, modes**2)
             own[rows[rows == columns]] = blocks[rows == columns].flatten(1)
             if not self.directions.any():
                 _, values, vectors = torch.linalg.svd(own - own.mean(0), full_matrices=False)
                 count = int((values[: self.features] > 1e-4 * own.norm()).sum())
                 self.directions[:, :count] = vectors[:count].T * (len(own) ** 0.5 / values[:count])
             context = (own - own.mean(0)) @ self.directions
-        closure = self
         if self._attached and not (periodic == self._periodic and torch.equal(context, self.context)):
-            closure = copy.copy(self)
-            closure._buffers = dict(self._buffers)
-        closure._attached, closure._periodic, closure.context = True, periodic, context
-        return closure
+            return self.variant(_periodic=periodic, context=context)
+        self._attached, self._periodic, self.context = True, periodic, context
+        return self
 
     def _neighbours(self, lattice: tuple[int, ...], device: torch.device) -> Tensor:
         """Flat `(tile, offset)`. Beyond a wall lies a spare tile of zeros."""
@@ -82,7 +81,7 @@ class _LatticeClosure(CachingModule):
             outside = (((places < 0) | (places >= sizes)) & ~torch.tensor(self._periodic)).any(-1)
             return shifted_tiles(lattice, offsets).masked_fill(outside, len(places)).flatten().to(device)
 
-        return self._cached("neighbours", build, (lattice, device, self._periodic))
+        return self.cached("neighbours", build, (lattice, device, self._periodic))
 
     def forward(self, coefficients: Tensor) -> Tensor:
         lattice = tuple(coefficients.shape[-self.ndim - 1 : -1])

@@ -1,6 +1,7 @@
 """Training a closure with Lightning. This module and `data` are the only ones here that import it."""
 
 import math
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -11,6 +12,7 @@ from torch.utils.checkpoint import checkpoint
 from torchrom._checks import positive_number, whole_number
 from torchrom.closures.data import Batch, ClosureData
 from torchrom.errors import InputError
+from torchrom.integrators.marching import schedule
 from torchrom.models.reduced import ReducedModel
 
 __all__ = ["ClosureData", "ClosureModule"]
@@ -62,30 +64,34 @@ class ClosureModule(LightningModule):
         if stage == "fit" and calibrate and isinstance(data, ClosureData):
             calibrate(data.samples())
 
-    def _rollout(self, start: Tensor, interval: float, length: int) -> Tensor:
+    def _rollout(self, start: Tensor, clocks: Tensor | None, interval: float, length: int) -> Tensor:
         model, times = self.model, interval * torch.arange(1, length + 1, dtype=torch.float64)
-        dt = (
-            model.integrator.auto_step(model.with_closure(None), times, start)
-            if model.dt == "auto"
-            else model.dt
-        )
+        if clocks is not None and model.depends_on_time:  # Each window begins at a time of its own.
+            model = model.variant(values=model.values.replaced({}, clocks.cpu().double()))
+        integrator = model.integrator
+        dt = integrator.auto_step(model.with_closure(None), times, start) if model.dt == "auto" else model.dt
         if not (self.checkpoint_every and torch.is_grad_enabled()):
-            return model.integrator(model, start, times, dt)
-        with torch.no_grad():  # The first and the repeated pass must find the same factorizations cached.
-            model.integrator(model, start[:1], [dt], dt)
-        pieces = [start[:, None]]
+            return integrator(model, start, times, dt)
+        # The first and the repeated pass must take the same plan, and find the same factorizations cached.
+        plan = integrator.plan(model, schedule(times[: self.checkpoint_every], dt), len(start)).name
+        with torch.no_grad():
+            integrator(model, start, [dt], dt, plan=plan)
+        pieces, now = [start[:, None]], 0.0
         for part in times.split(self.checkpoint_every):
-            elapsed = times[: len(part)]
-            pieces.append(
-                checkpoint(model.integrator, model, pieces[-1][:, -1], elapsed, dt, use_reentrant=False)
-            )
+            advance = partial(integrator, model, times=part, dt=dt, start=now, plan=plan)
+            pieces.append(checkpoint(advance, pieces[-1][:, -1], use_reentrant=False))
+            now = part[-1].item()
         return torch.cat(pieces[1:], 1)
 
     def rollout_error(self, batch: Batch) -> Tensor:
         """The error of predicting each window from its first state."""
         truth = batch["coefficients"]
-        prediction = self._rollout(truth[:, 0], batch["interval"][0].item(), truth.shape[1] - 1)
-        return _relative(self.model.energy(prediction - truth[:, 1:]), self.model.energy(truth[:, 1:]))
+        prediction = self._rollout(
+            truth[:, 0], batch.get("start"), batch["interval"][0].item(), truth.shape[1] - 1
+        )
+        return _relative(
+            self.model.squared_distance(prediction, truth[:, 1:]), self.model.energy(truth[:, 1:])
+        )
 
     def term_error(self, batch: Batch) -> Tensor:
         """The error of the closure's output against the exact term."""

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.data import Dataset
 
-from torchrom._checks import as_tensor
 from torchrom.data.snapshots import Snapshots
 from torchrom.errors import InputError
+from torchrom.inner import InnerProduct, checked_scale
 from torchrom.tiling import Tiling, Window, flat_points
 
 _VALUES_PER_BLOCK = 2**24
@@ -22,7 +22,8 @@ class Patches(Dataset[Tensor]):
 
     A patch never shows an edge that the data does not have, since modes would be spent on it. Where a
     tile reaches through a wall, the field is continued by its point reflection, which keeps value and slope.
-    Masked points take the nearest value, and tiles that hold no data are left out.
+    Masked points take the nearest value, and tiles that hold no data are left out. On an uneven grid,
+    each point is weighted by the root of its cell's volume.
 
     Args:
         snapshots: The fields to cut.
@@ -46,10 +47,8 @@ class Patches(Dataset[Tensor]):
         self.snapshots = snapshots
         self.tiling = tiling = Tiling(snapshots.grid, subdomains, window)
         self.scale = checked_scale(scale, snapshots.channels)
-        self._weights = tiling.weights().expand(snapshots.channels, *tiling.tile_shape)
-        if self.scale is not None:
-            self._weights = self._weights / self.scale.view(-1, *[1] * snapshots.grid.ndim)
-        self._weights = self._weights.to(snapshots.dtype)
+        self.inner = InnerProduct(snapshots.grid, snapshots.mask, self.scale)
+        self._weights = tiling.weights().to(snapshots.dtype).expand(self.patch_shape).contiguous()
         self._margins = [axis.stride if axis.walled else 0 for axis in tiling.axes]
         self._indices = [axis.span + axis.stride if axis.walled else axis.index for axis in tiling.axes]
         self._tiles = list(itertools.product(*map(range, tiling.lattice)))
@@ -71,9 +70,9 @@ class Patches(Dataset[Tensor]):
         return len(self.snapshots) * len(self._tiles)
 
     def _field(self, number: int) -> Tensor:
-        """A snapshot, filled in where it is masked and continued through the walls."""
+        """A snapshot, weighted, filled in where it is masked and continued through the walls."""
         if self._latest is None or self._latest[0] != number:
-            field = self.snapshots[number]
+            field = self.inner.weighted(self.snapshots[number])
             field = field if self._nearest is None else field[:, *self._nearest]
             for dimension, margin in enumerate(self._margins, start=1):
                 field = _continued(field, dimension, margin) if margin else field
@@ -134,12 +133,3 @@ def _continued(field: Tensor, dimension: int, margin: int) -> Tensor:
         dimension
     )
     return torch.cat([before, field, after], dimension)
-
-
-def checked_scale(scale: Tensor | Sequence[float] | None, channels: int) -> Tensor | None:
-    if scale is None:
-        return None
-    values = as_tensor("scale", scale, torch.float64).cpu()
-    if values.shape != (channels,) or not (values.isfinite() & (values > 0)).all():
-        raise InputError(f"scale must be {channels} positive numbers, one per channel, but got {scale}.")
-    return values

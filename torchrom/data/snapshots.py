@@ -13,6 +13,7 @@ from torch.utils.data import ConcatDataset, Dataset
 from torchrom._checks import as_tensor, positive_number, require_memory
 from torchrom.errors import InputError
 from torchrom.grid import Grid
+from torchrom.inner import checked_mass
 
 _VALUES_PER_BATCH = 2**21
 
@@ -49,6 +50,7 @@ class Snapshots(Dataset[Tensor]):
         dtype: The precision in which fields are served, whatever they are stored in.
         notes: Remarks on how the data was read, one sentence each.
         names, units: One of each per channel, for figures and the files that predictions are written to.
+        mass: The mass matrix of their inner product. By default, cells count by their volumes.
     """
 
     def __init__(
@@ -62,6 +64,7 @@ class Snapshots(Dataset[Tensor]):
         notes: Sequence[str] = (),
         names: Sequence[str] | None = None,
         units: Sequence[str] | None = None,
+        mass: Any = None,
     ) -> None:
         self._source = fields if isinstance(fields, FrameSource) else _InMemory(fields, grid)
         trajectories, steps, self.channels, *space = self._source.shape
@@ -81,6 +84,7 @@ class Snapshots(Dataset[Tensor]):
         self.reversed_axes: tuple[int, ...] = ()
         self.names = channel_labels("names", names, self.channels)
         self.units = channel_labels("units", units, self.channels)
+        self.mass = checked_mass(mass, (self.channels, *grid.shape))
         self._trajectories = list(range(trajectories))
         self._steps = list(range(steps))
 
@@ -149,9 +153,9 @@ class Snapshots(Dataset[Tensor]):
             )
         return field
 
-    def batches(self) -> Iterator[Tensor]:
-        """All fields in order, as batches `(snapshot, channel, *space)` of a few megabytes."""
-        size = max(1, _VALUES_PER_BATCH // (self.channels * self.grid.size))
+    def batches(self, size: int | None = None) -> Iterator[Tensor]:
+        """All fields in order, as batches `(snapshot, channel, *space)` of this size or a few megabytes."""
+        size = size or max(1, _VALUES_PER_BATCH // (self.channels * self.grid.size))
         for start in range(0, len(self), size):
             yield torch.stack([self[i] for i in range(start, min(start + size, len(self)))])
 
@@ -184,7 +188,7 @@ class Snapshots(Dataset[Tensor]):
         source = _Mapped(self, function)
         view = Snapshots(source, self.grid, self.times, mask=self.mask, dtype=self.dtype, notes=self.notes)
         if view.channels == self.channels:
-            view.names, view.units = self.names, self.units
+            view.names, view.units, view.mass = self.names, self.units, self.mass
         return view
 
     def between(self, start: float, end: float, *, include_start: bool = True) -> "Snapshots":
@@ -244,9 +248,8 @@ def joined(runs: Snapshots | Sequence[Snapshots]) -> Snapshots:
         masks = [None if part.mask is None else part.mask.numpy().tobytes() for part in (first, run)]
         if (run.grid, run.channels, masks[1]) != (first.grid, first.channels, masks[0]):
             raise InputError(f"Run {number} has another grid, mask or channels than run 0. Give like runs.")
-    return Snapshots(
-        _Joined(runs), first.grid, mask=first.mask, dtype=first.dtype, names=first.names, units=first.units
-    )
+    shared = {name: getattr(first, name) for name in ("mask", "dtype", "names", "units", "mass")}
+    return Snapshots(_Joined(runs), first.grid, **shared)
 
 
 class _Joined:

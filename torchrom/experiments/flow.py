@@ -17,12 +17,11 @@ from torchrom.experiments.results.record import Record
 from torchrom.experiments.results.scoring import score
 from torchrom.experiments.runtime import console
 from torchrom.experiments.tasks.simulate import evaluate
+from torchrom.flows import Kolmogorov, fourier_model
+from torchrom.flows.convection import LatticeConvection
+from torchrom.flows.navier_stokes import check_smooth
 from torchrom.metrics import energy_spectrum, projection_error
-from torchrom.models import fourier_model
-from torchrom.models.convection import LatticeConvection
-from torchrom.models.projection import check_smooth
 from torchrom.models.reduced import ReducedModel
-from torchrom.problems import Kolmogorov
 
 
 class FlowCase(Case):
@@ -44,6 +43,10 @@ class FlowCase(Case):
 
     def check_scoring(self) -> None:
         positive_number("problem.forecast.long_run", self.config.problem.forecast.long_run, or_zero=True)
+        if self.equation.depends_on_time:
+            raise InputError(
+                "Forecasts of a flow all count from t = 0, so its equation must not depend on time."
+            )
         if self.config.data.scale is not None:
             raise InputError(
                 "A stream function has one channel, so data.scale has nothing to even. Leave it out."

@@ -1,34 +1,52 @@
-"""What all integrators share: the choice and check of the step, and the choice of the path of a rollout."""
+"""What all integrators share: the choice and check of the step, and the course of a rollout."""
 
+import inspect
 import math
 from collections.abc import Hashable
-from typing import ClassVar, Literal
+from contextlib import suppress
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchrom._checks import positive_number, require_memory
+from torchrom._checks import as_tensor, positive_number, require_memory
+from torchrom._transforms import outside_transforms, refuse_transformed
+from torchrom.equations.dynamics import Dynamics
+from torchrom.equations.system import System
 from torchrom.errors import InputError, InstabilityError
+from torchrom.integrators import planner
 from torchrom.integrators.marching import (
     Progress,
+    Schedule,
+    Stepper,
     Times,
-    blow_up,
-    blow_up_ceiling,
+    Watch,
     checked_times,
     march,
-    peak,
     schedule,
+    side_steps,
 )
 from torchrom.integrators.propagator import Propagator
-from torchrom.integrators.system import Dynamics, System
-from torchrom.linalg.caching import Map, fingerprint
-from torchrom.linalg.generators import DenseGenerator
+from torchrom.linalg.caching import fingerprint
 
 Step = float | Literal["auto"]
 
 _MOST_STEPS = 1e9
 _MOST_RETRIES = 3
 _VALUES_PER_PIECE = 2**20
+#: The automatic step advances the phase of a signal by at most this, times `reach` if that is under 1.
+_PHASE_PER_STEP = 0.3
+
+
+class Rollout(NamedTuple):
+    states: Tensor
+    dt: float
+    plan: planner.Plan
+
+
+def clock(start: float, plan: str | None) -> dict[str, Any]:
+    """These as arguments of a call, if they are set. A user's own `forward` need not know them."""
+    return {name: value for name, value in {"start": start, "plan": plan}.items() if value}
 
 
 class Integrator(nn.Module):
@@ -38,9 +56,21 @@ class Integrator(nn.Module):
     reach: ClassVar[float] = 1.0
     #: Whether a step takes only evaluations of the rate, and no function of the linear part.
     explicit: ClassVar[bool] = True
+    #: Which function that is, for the planner. By default, the resolvent.
+    need: ClassVar[planner.Need | None] = None
+    #: Whether the step of a linear equation is linear in z, so that its matrix can stand in for it.
+    linear: ClassVar[bool] = False
 
-    def stepper(self, dynamics: Dynamics, dt: float) -> Map:
-        """The function that advances working states by `dt`. Factorize here, not in that function."""
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "stepper" in vars(cls) and "linear" not in vars(cls):
+            cls.linear = False
+
+    def stepper(self, dynamics: Dynamics, dt: float) -> Stepper:
+        """The function `step(z, t)` that advances working states by `dt`. Factorize here, not in it.
+
+        z may be complex, and has the batch on axis −2. `step(z)` serves equations that do not depend on time.
+        """
         raise NotImplementedError
 
     def step_limit(self, eigenvalues: Tensor) -> float:
@@ -50,27 +80,34 @@ class Integrator(nn.Module):
     def _fastest_rate(self, system: System, state: Tensor | None) -> float:
         return system.spectral_radius(state)
 
-    def auto_step(self, system: System, times: Times, state: Tensor | None = None) -> float:
-        """A stable step, from the spectral radius, that divides the usual spacing of `times`."""
-        moments = checked_times(times)
-        gaps = moments.diff(prepend=moments.new_zeros(1))
-        interval = gaps[gaps > 0].quantile(0.5, interpolation="higher").item() if moments[-1] > 0 else 1.0
-        parts = math.ceil(interval * self._fastest_rate(system, state) / self.reach)
+    def auto_step(
+        self, system: System, times: Times, state: Tensor | None = None, start: float | None = None
+    ) -> float:
+        """A stable step that follows the inputs, and divides the usual spacing of `times`."""
+        start = system.span[0] if start is None else start
+        moments = checked_times(times, start)
+        system = system.during(start, max(start, moments[-1].item()))
+        gaps = moments.diff(prepend=moments.new_full((1,), start))
+        gaps = gaps[gaps > 1e-14 * abs(start)]
+        interval = gaps.quantile(0.5, interpolation="higher").item() if len(gaps) else 1.0
+        inputs = system.outlook.frequency * max(1.0, self.reach) / _PHASE_PER_STEP
+        parts = math.ceil(interval * max(inputs, self._fastest_rate(system, state)) / self.reach)
         return float(f"{interval / max(1, parts):.14g}")
 
     def check_step(self, system: System, dt: float) -> None:
         """Raise `InstabilityError` if `dt` is too large for the linear part of `system`."""
-        if type(self).step_limit is Integrator.step_limit:
-            return
+        if type(self).step_limit is not Integrator.step_limit:
+            with torch.no_grad():
+                key = self._key(dt), system.outlook.extremes
+                system.cached("stable step", lambda: self._check_step(system, dt), key)
+
+    def _check_step(self, system: System, dt: float) -> None:
         rim = torch.exp(1j * torch.linspace(math.pi / 2, math.pi, 32, dtype=torch.float64))
-        safe = system._cached("safe radius", lambda: self.step_limit(rim), self._key(0))
+        safe, spectrum = self.step_limit(rim), system.spectrum
         # Two cheap estimates settle most cases, and spare them the accurate one.
-        if system._is_bare and dt * system._cached("bound", system._linear.norm_bound) < safe:
+        if dt * spectrum.bound() < safe or 1.25 * dt * spectrum.outer(steps=20).abs().max() < safe:
             return
-        if 1.25 * dt * system._outer_eigenvalues(steps=20).abs().max() < safe:
-            return
-        eigenvalues = system._outer_eigenvalues()
-        if dt > (limit := self.step_limit(eigenvalues)):
+        if dt > (limit := self.step_limit(eigenvalues := spectrum.outer())):
             unit = 10 ** (math.floor(math.log10(limit)) - 2)
             raise InstabilityError(
                 f"dt={dt:g} is too large for {type(self).__name__}: the spectral radius is "
@@ -80,89 +117,145 @@ class Integrator(nn.Module):
             )
 
     def forward(
-        self, system: System, state: Tensor, times: Times, dt: Step = "auto", progress: Progress | None = None
+        self,
+        system: System,
+        state: Tensor,
+        times: Times,
+        dt: Step = "auto",
+        progress: Progress | None = None,
+        *,
+        start: float = 0.0,
+        plan: str | None = None,
     ) -> Tensor:
-        """Advance `state` `(..., *shape)` from time 0, and return it at `times`: `(..., time, *shape)`.
+        """Advance `state` `(..., *shape)` from time `start`, and return it at `times`: `(..., time, *shape)`.
 
         Every step has size `dt`. A time between two steps is reached by a shorter step from the earlier
-        one, which the trajectory does not continue from. `progress` receives the fraction done.
+        one, which the trajectory does not continue from. `progress` receives the fraction done. `plan` forces
+        waves, lines, dense or sparse, where by default the cheapest is taken.
         """
-        flat, batch = system._flat(state)
-        moments = checked_times(times)
+        refuse_transformed([*system.parameters(), *system.values.tensors(), *system.listed.buffers()])
+        return outside_transforms(
+            lambda state: self.run(system, state, times, dt, progress, start=start, plan=plan).states,
+            as_tensor("a state", state),
+        )
+
+    def run(
+        self,
+        system: System,
+        state: Tensor,
+        times: Times,
+        dt: Step = "auto",
+        progress: Progress | None = None,
+        *,
+        start: float = 0.0,
+        plan: str | None = None,
+    ) -> Rollout:
+        """As a call, but with the step and the plan that were taken."""
+        moments = checked_times(times, start)
+        system = system.during(float(start), max(float(start), moments[-1].item()))
+        flat, batch = system.paired(state)
         if not flat.isfinite().all():
             raise InputError("The initial state holds NaN or inf. Repair it, or mask those points.")
-        if dt == "auto" and not system.is_linear and len(flat):
-            return self._with_automatic_step(system, state, moments, progress)[0]
-        dt = self.auto_step(system, moments) if dt == "auto" else positive_number("dt", dt)
-        if moments[-1] / dt > _MOST_STEPS:
-            raise InputError(
-                f"Reaching t = {moments[-1]:g} takes {moments[-1] / dt:.1e} steps of {dt:g}. Raise dt."
-            )
-        self.check_step(system, dt)
         size = 3 * len(moments) * flat.numel() * flat.element_size()
         require_memory(size, "The trajectory", "Ask for fewer times, or a smaller batch.", flat.device)
-        if not len(flat):
-            return flat.new_zeros(*batch, len(moments), *system.state_shape)
 
-        steps, rests = schedule(moments, dt)
-        stops = sorted(set(steps))
-        dynamics = system._dynamics(self._goes_dense(system, dt, stops[-1], len(flat)))
-        propagator, height = None, len(flat)
-        if _has_propagator(dynamics):
-            propagator = self._propagator(system, dynamics, dt)
-            propagator.prepare(stops, len(flat))
-            # A large batch goes in pieces, whose intermediate results stay in the processor's cache.
-            height = max(1, _VALUES_PER_PIECE // (len(stops) * flat.shape[1])) if not rests else len(flat)
-        else:
-            step = system._cached("step", lambda: self.stepper(dynamics, dt), (self._key(dt), id(dynamics)))
-        result = flat.new_empty(len(flat), len(moments), flat.shape[1])
-        for first in range(0, len(flat), height):
-            start = dynamics.frame.enter(flat[first : first + height])
-            ceiling = blow_up_ceiling(dynamics, start, moments[-1].item())
-            whole = (
-                propagator(start, stops) if propagator else march(step, start, stops, dt, ceiling, progress)
-            )
-            states = self._at_times(dynamics, whole, steps, rests)
-            if not peak(states) <= ceiling:
-                late = next(i for i in range(len(moments)) if not peak(states[..., i, :, :]) <= ceiling)
-                raise blow_up(moments[late].item(), dt)
-            left = dynamics.frame.leave(states.flatten(-3, -2))
-            result[first : first + height] = left.unflatten(0, (len(moments), -1)).transpose(0, 1)
-        if progress:
-            progress(1.0)
-        return result.view(*batch, len(moments), *system.state_shape)
+        def attempt(dt: float) -> Rollout:
+            if (steps := (moments[-1].item() - start) / dt) > _MOST_STEPS:
+                raise InputError(f"Reaching t = {moments[-1]:g} takes {steps:.1e} steps of {dt:g}. Raise dt.")
+            self.check_step(system, dt)
+            states, chosen = self._advance(system, flat, schedule(moments, dt, float(start)), progress, plan)
+            if progress:
+                progress(1.0)
+            return Rollout(states.view(*batch, len(moments), *system.state_shape), dt, chosen)
 
-    def _at_times(
-        self, dynamics: Dynamics, states: Tensor, steps: list[int], rests: dict[float, list[int]]
-    ) -> Tensor:
-        """From the states after each distinct number of whole steps, those at the output times."""
-        if len(stops := sorted(set(steps))) < len(steps):
-            position = {stop: i for i, stop in enumerate(stops)}
-            states = states[..., [position[n] for n in steps], :, :]
-        for rest, outputs in rests.items():
-            step = self.stepper(dynamics.for_one_step(), rest)
-            moved = step(states[..., outputs, :, :].flatten(-3, -2)).unflatten(-2, (len(outputs), -1))
-            states = states.index_copy(-3, torch.tensor(outputs, device=states.device), moved)
-        return states
-
-    def _with_automatic_step(
-        self, system: System, state: Tensor, times: Tensor, progress: Progress | None
-    ) -> tuple[Tensor, float]:
-        """The rollout and its step. A nonlinear solution may outgrow the step that suited its start, as a
-        forced one that starts at rest does. Then the rollout is repeated with a smaller one."""
-        dt = self.auto_step(system, times, state)
+        if dt != "auto":
+            return attempt(positive_number("dt", dt))
+        if system.is_linear or not len(flat):
+            return attempt(self.auto_step(system, moments))
+        # A nonlinear solution may outgrow the step that suited its start, as a forced one at rest does.
+        dt = self.auto_step(system, moments, state)
         for retries in reversed(range(_MOST_RETRIES + 1)):
             try:
-                states = self(system, state, times, dt, progress)
+                rollout = attempt(dt)
             except InstabilityError:
-                if system.is_linear or not retries:
+                if not retries:
                     raise
                 dt /= 4
                 continue
-            if system.is_linear or dt * self._fastest_rate(system, states.detach()) <= 2 * self.reach:
-                return states, dt
-            dt = max(dt / 8, self.auto_step(system, times, states.detach()))
+            if dt * self._fastest_rate(system, rollout.states.detach()) <= 2 * self.reach:
+                return rollout
+            dt = max(dt / 8, self.auto_step(system, moments, rollout.states.detach()))
         raise InstabilityError(f"The solution keeps outgrowing the automatic step, down to {dt:g}. Set dt.")
+
+    def plan(
+        self, system: System, when: Schedule, batch: int = 1, rollouts: float = 1, forced: str | None = None
+    ) -> planner.Plan:
+        need = "nothing" if self.explicit else self.need or "resolvent"
+        work = planner.Work(need, self.linear, when.dt, when.stops, max(batch, 1), rollouts)
+        return planner.plan(system, work, forced)
+
+    def _advance(
+        self, system: System, flat: Tensor, when: Schedule, progress: Progress | None, forced: str | None
+    ) -> tuple[Tensor, planner.Plan]:
+        """Flat states `(batch, time, size)`."""
+        if system.outlook.operator_batch and not (self.explicit and self.linear):
+            # Each member needs a factorization of its own.
+            members = (
+                system.variant(values=system.values.member(i), _outlook=None) for i in range(len(flat))
+            )
+            parts = [
+                self._advance(member.during(*system.span), state[None], when, None, forced)
+                for member, state in zip(members, flat, strict=True)
+            ]
+            return torch.cat([states for states, _ in parts]), parts[0][1]
+        # A model that has been run before is likely to be run again, so set-up pays sooner.
+        history, stops = self._history(system, when.dt), when.stops
+        rollouts = 1 if forced else 1 + 2 * history[0] / max(stops[-1], 1)
+        history[0] += stops[-1]
+        plan = self.plan(system, when, len(flat), rollouts, forced)
+        result = flat.new_empty(len(flat), len(when.moments), system.size)
+        if not len(flat):
+            return result, plan
+        dynamics, timed, height = system.dynamics(plan.symmetry), system.depends_on_time, len(flat)
+
+        def stepper(dynamics: Dynamics, dt: float) -> Stepper:
+            return self.timed_stepper(dynamics, dt, timed)
+
+        if plan.by_powers:
+            propagator = self._propagator(system, plan, when.dt)
+            propagator.prepare(stops, len(flat), rollouts)
+            # A large batch goes in pieces, whose intermediate results stay in the processor's cache.
+            height = len(flat) if when.rests else max(1, _VALUES_PER_PIECE // (len(stops) * system.size))
+        for first in range(0, len(flat), height):
+            z = dynamics.frame.enter(flat[first : first + height])
+            watch = Watch(dynamics, z, when, timed)
+            states = (
+                propagator(z, stops)
+                if plan.by_powers
+                else march(stepper(dynamics, when.dt), z, when, watch, progress)
+            )
+            together = self.linear and not timed and system.outlook.batch is None
+            states = side_steps(lambda rest: stepper(dynamics.for_one_step(), rest), states, when, together)
+            if not watch.allows(states, when.moments[-1].item()):
+                for z, moment in zip(states.unbind(-3), when.moments.tolist(), strict=True):
+                    watch.check(z, moment)
+            left = dynamics.frame.leave(states.flatten(-3, -2))
+            result[first : first + height] = left.unflatten(0, (len(when.moments), -1)).transpose(0, 1)
+        return result, plan
+
+    def timed_stepper(self, dynamics: Dynamics, dt: float, needed: bool) -> Stepper:
+        """`stepper`, whose step takes a time even if the subclass's does not."""
+        step = self.stepper(dynamics, dt)
+        with suppress(TypeError, ValueError):  # Built-in functions may have no signature.
+            arguments = inspect.signature(step.forward if isinstance(step, nn.Module) else step).parameters
+            if list(arguments)[1:2] in (["t"], ["time"]):
+                return step
+        if needed:
+            raise InputError(
+                f"This equation depends on time, but the step of {type(self).__name__} does not take one. "
+                "Write it as step(z, t), and call dynamics.rate(z, t)."
+            )
+        return lambda z, t: step(z)
 
     def _key(self, dt: float) -> Hashable:
         settings = repr(
@@ -170,33 +263,26 @@ class Integrator(nn.Module):
         )
         return id(type(self)), settings, tuple(map(fingerprint, self.parameters())), dt
 
-    def _goes_dense(self, system: System, dt: float, steps: int, batch: int) -> bool:
-        size, entries = system._linear.size, system._cached("nnz", lambda: system.nnz)
-        if not system._can_be_dense:
-            return False
-        if size <= 256 or system._holds("propagator", self._key(dt)):
-            return True
-        if not system.is_linear or entries is None:
-            return not self.explicit and system._gram.matrix is not None
-        # A sparse step costs about 12 dense operations per entry, and a propagator about six products.
-        sparse = steps * (12 * batch * entries + 3e6) * (1 if system._is_bare else 5)
-        share = 1 if (orbits := system._orbits) is None else 2.5 / len(orbits) ** 2
-        return not self.explicit or sparse > 6 * share * size**3
+    def _history(self, system: System, dt: float) -> list[float]:
+        """Holds the number of steps taken so far with these settings."""
+        return system.cached("history", lambda: [0.0], self._key(dt))
 
-    def _propagator(self, system: System, dynamics: Dynamics, dt: float) -> Propagator:
-        return system._cached(
-            "propagator", lambda: Propagator(dynamics, lambda d: self.stepper(d, dt)), self._key(dt)
-        )
+    def _propagator(self, system: System, plan: planner.Plan, dt: float) -> Propagator:
+        def build() -> Propagator:
+            assert plan.symmetry is not None
+            dynamics = system.dynamics(plan.symmetry)
+            return Propagator(dynamics, lambda part: self.stepper(part, dt), plan.symmetry)
 
-    def _prepare(self, system: System, times: Times, dt: float) -> None:
-        """Do all the set-up that makes further rollouts to `times` faster."""
+        return system.cached("propagator", build, (self._key(dt), plan.symmetry))
+
+    def prepare(self, system: System, times: Times, dt: float, start: float = 0.0) -> None:
+        """Do all the set-up that pays in very many rollouts to `times`."""
+        when = schedule(checked_times(times, start), dt, start)
+        system = system.during(start, max(start, when.moments[-1].item()))
         self.check_step(system, dt)
-        if system.is_linear and _has_propagator(system._dynamics(dense=True)):
-            stops = sorted(set(schedule(checked_times(times), dt)[0]))
-            self._propagator(system, system._dynamics(dense=True), dt).prepare(stops, rollouts=1e4)
+        self._history(system, dt)[0] = 5e3 * max(when.stops[-1], 1)
+        plan = self.plan(system, when, rollouts=1e4)
+        if plan.by_powers:
+            self._propagator(system, plan, dt).prepare(when.stops, rollouts=1e4)
         else:
-            self(system, system._like.new_zeros(system.state_shape), [dt], dt)
-
-
-def _has_propagator(dynamics: Dynamics) -> bool:
-    return dynamics.nonlinear is None and isinstance(dynamics.generator, DenseGenerator)
+            self.stepper(system.dynamics(plan.symmetry), dt)

@@ -5,27 +5,29 @@ import math
 import torch
 from torch import Tensor
 
+from torchrom.equations.dynamics import Dynamics, Time
+from torchrom.equations.system import System
 from torchrom.integrators.base import Integrator
-from torchrom.integrators.system import Dynamics, System
-from torchrom.linalg.caching import Map
+from torchrom.integrators.marching import Stepper, later
 
 
 class RK4(Integrator):
     """Explicit and of fourth order. Stable up to dt × spectral radius ≈ 2.8; it loses a little energy."""
 
     reach = 2.0
+    linear = True
 
-    def stepper(self, dynamics: Dynamics, dt: float) -> Map:
+    def stepper(self, dynamics: Dynamics, dt: float) -> Stepper:
         add, rate = dynamics.generator.add, dynamics.rate
 
-        def horner(z: Tensor) -> Tensor:
+        def horner(z: Tensor, t: Time = None) -> Tensor:
             return add(z, add(z, add(z, add(z, z, dt / 4), dt / 3), dt / 2), dt)
 
-        def stages(z: Tensor) -> Tensor:
-            k1 = rate(z)
-            k2 = rate(torch.add(z, k1, alpha=dt / 2))
-            k3 = rate(torch.add(z, k2, alpha=dt / 2))
-            k4 = rate(torch.add(z, k3, alpha=dt))
+        def stages(z: Tensor, t: Time = None) -> Tensor:
+            k1 = rate(z, t)
+            k2 = rate(torch.add(z, k1, alpha=dt / 2), later(t, dt / 2))
+            k3 = rate(torch.add(z, k2, alpha=dt / 2), later(t, dt / 2))
+            k4 = rate(torch.add(z, k3, alpha=dt), later(t, dt))
             return torch.add(z, (k2 + k3).mul_(2).add_(k1).add_(k4), alpha=dt / 6)
 
         return horner if dynamics.homogeneous else stages

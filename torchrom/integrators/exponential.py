@@ -2,38 +2,49 @@
 
 from torch import Tensor
 
+from torchrom.equations.dynamics import Dynamics, Time
+from torchrom.equations.system import System
 from torchrom.integrators.base import Integrator
-from torchrom.integrators.system import Dynamics, System
-from torchrom.linalg.caching import Map
+from torchrom.integrators.marching import Stepper, later
 
 
 class Exponential(Integrator):
-    """Exact for a linear equation, at any step. With a nonlinear term it is Krogstad's fourth-order
-    exponential Runge-Kutta method, whose step the stiffness of the linear part does not limit."""
+    """Exact for a steady linear equation, at any step. Otherwise it is Krogstad's fourth-order exponential
+    Runge-Kutta method, whose step the stiffness of the steady linear part does not limit."""
 
     reach = 0.5
-    explicit = False
+    explicit, linear, need = False, True, "exponential"
 
-    def stepper(self, dynamics: Dynamics, dt: float) -> Map:
+    def stepper(self, dynamics: Dynamics, dt: float) -> Stepper:
         generator, remainder = dynamics.generator, dynamics.remainder
         if dynamics.homogeneous:
-            return generator.exponential(dt, 0)
-        if dynamics.nonlinear is None:
+            exact = generator.exponential(dt, 0)
+            return lambda z, t=None: exact(z)
+        if dynamics.affine:
             forced = generator.exponential(dt, 1)
-            return lambda z: forced(z, dt * remainder(z))
-        half, whole = generator.exponential(dt / 2, 2), generator.exponential(dt, 3)
+            return lambda z, t=None: forced(z, dt * remainder(z))
+        whole = generator.exponential(dt, 3)
+        half = generator.exponential(dt / 2, 2) if dynamics.coupled else None
 
-        def step(z: Tensor) -> Tensor:
-            k1 = dt * remainder(z)
-            k2 = dt * remainder(half(z, k1 / 2))
-            k3 = dt * remainder(half(z, k1 / 2, k2 - k1))
-            k4 = dt * remainder(whole(z, k1, 2 * (k3 - k1)))
-            middle = k2 + k3
+        def step(z: Tensor, t: Time = None) -> Tensor:
+            k1, halfway = dt * remainder(z, t), later(t, dt / 2)
+            if half is None:
+                middle, k4 = 2 * dt * remainder(z, halfway), dt * remainder(z, later(t, dt))
+            else:
+                k2 = dt * remainder(half(z, k1 / 2), halfway)
+                k3 = dt * remainder(half(z, k1 / 2, k2 - k1), halfway)
+                middle, k4 = k2 + k3, dt * remainder(whole(z, k1, 2 * (k3 - k1)), later(t, dt))
             return whole(z, k1, 2 * middle - 3 * k1 - k4, 4 * (k1 - middle + k4))
 
         return step
 
     def _fastest_rate(self, system: System, state: Tensor | None) -> float:
-        if system.is_linear or state is None:
+        if state is not None and not system.is_linear:
+            return system.spectrum.of_jacobian(state, remainder=True).abs().max().item()
+        if not system.operator_varies:
             return 0.0
-        return system._jacobian_eigenvalues(state, lambda dynamics: dynamics.remainder, 40).abs().max().item()
+        reference = system.outlook.reference
+        swings = (
+            [a - b for a, b in zip(weights, reference, strict=True)] for weights in system.outlook.extremes
+        )
+        return max(system.spectrum.outer_at(swing, 20).abs().max().item() for swing in swings)

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchrom._checks import positive_number, whole_number
+from torchrom.equations.dynamics import Dynamics, Time
 from torchrom.errors import InstabilityError
 from torchrom.integrators.base import Integrator
-from torchrom.integrators.system import Dynamics
-from torchrom.linalg.caching import Map
+from torchrom.integrators.marching import Stepper, later
 
 Stages = tuple[Tensor, ...]
 
@@ -27,8 +27,8 @@ class _Collocation(Integrator):
         return f"tolerance={self.tolerance}, max_iterations={self.max_iterations}"
 
     def _solve(self, update: Callable[..., Stages], stages: Stages, dynamics: Dynamics, dt: float) -> Stages:
-        """Iterate on the nonlinear term. `update` solves for the linear part, so stiffness does no harm."""
-        if dynamics.nonlinear is None:
+        """Iterate on the remainder. `update` solves for the steady linear part, so stiffness does no harm."""
+        if not dynamics.coupled:
             return update(*stages)
         eps, previous = torch.finfo(stages[0].dtype).eps, math.inf
         for _ in range(self.max_iterations):
@@ -58,13 +58,16 @@ class CrankNicolson(_Collocation):
     """
 
     reach = 0.4
+    linear = True
 
-    def stepper(self, dynamics: Dynamics, dt: float) -> Map:
+    def stepper(self, dynamics: Dynamics, dt: float) -> Stepper:
         solve = dynamics.generator.resolvent(dt / 2)
 
-        def step(z: Tensor) -> Tensor:
+        def step(z: Tensor, t: Time = None) -> Tensor:
             def update(middle: Tensor) -> Stages:
-                return (solve(z if dynamics.homogeneous else z + dt / 2 * dynamics.remainder(middle)),)
+                if dynamics.homogeneous:
+                    return (solve(z),)
+                return (solve(z + dt / 2 * dynamics.remainder(middle, later(t, dt / 2))),)
 
             return 2 * self._solve(update, (z,), dynamics, dt)[0] - z
 
@@ -75,18 +78,20 @@ class GaussLegendre(_Collocation):
     """Implicit and of fourth order, with two stages. The arguments are those of `CrankNicolson`."""
 
     reach = 1.5
+    linear, need = True, "complex resolvent"
 
-    def stepper(self, dynamics: Dynamics, dt: float) -> Map:
+    def stepper(self, dynamics: Dynamics, dt: float) -> Stepper:
         # With the second stage scaled by `ratio`, the Butcher matrix multiplies by a complex number, so
         # one complex factorization solves for both stages.
         shift, ratio = dt * complex(1 / 4, 48**-0.5), 2 - math.sqrt(3)
         solve = dynamics.generator.complex_resolvent(shift)
 
-        def step(z: Tensor) -> Tensor:
+        def step(z: Tensor, t: Time = None) -> Tensor:
             def update(first: Tensor, second: Tensor) -> Stages:
                 x, y = z, ratio * z
                 if not dynamics.homogeneous:
-                    f, g = dynamics.remainder(first), ratio * dynamics.remainder(second)
+                    f = dynamics.remainder(first, later(t, dt * (1 / 2 - 12**-0.5)))
+                    g = ratio * dynamics.remainder(second, later(t, dt * (1 / 2 + 12**-0.5)))
                     x, y = x + shift.real * f - shift.imag * g, y + shift.real * g + shift.imag * f
                 x, y = solve(x, y)
                 return x, y / ratio

@@ -8,13 +8,36 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchrom.integrators.system import Dynamics
-from torchrom.linalg.blocks import multiply
+from torchrom.equations.dynamics import Dynamics
+from torchrom.linalg import costs
 from torchrom.linalg.caching import Map
 from torchrom.linalg.generators import DenseGenerator
+from torchrom.linalg.lattices import multiply
+from torchrom.linalg.symmetry import Symmetry
 
-#: A product with one vector waits for memory, and takes as long as this many vectors of a large batch.
-_LONE_VECTOR = 3.5
+
+def _powers(symmetry: Symmetry, steps: list[int], batch: int, rollouts: float) -> tuple[float, int, int]:
+    """The seconds per rollout, the stride and the number of squarings that are cheapest."""
+    square, product = costs.blockwise(symmetry, symmetry.width), costs.blockwise(symmetry, batch)
+    common = math.gcd(*steps) or 1
+    odd, options = common // (common & -common), []
+    for stride in {1, odd}:
+        products, filled = stride.bit_length() + stride.bit_count() - 2, 0.0
+        for squarings in range((steps[-1] // stride).bit_length() + 1):
+            reach = stride << squarings
+            marches = steps[-1] // reach
+            options.append(
+                ((products + squarings) * square / rollouts + marches * product + filled, stride, squarings)
+            )
+            if common % (2 * reach):  # With one more squaring, this power fills in between the stops.
+                count = min(len(steps), marches + 1) / 2
+                filled += 12 * costs.CALL + costs.blockwise(symmetry, batch * count)
+                filled += costs.sweep(8 * count * batch * math.prod(symmetry.shape))
+    return min(options)
+
+
+def propagation_seconds(symmetry: Symmetry, steps: list[int], batch: int, rollouts: float) -> float:
+    return _powers(symmetry, steps, batch, rollouts)[0]
 
 
 class Propagator:
@@ -24,7 +47,7 @@ class Propagator:
     all stops in one batch, which is several times faster than one product after another.
     """
 
-    def __init__(self, dynamics: Dynamics, stepper: Callable[[Dynamics], Map]) -> None:
+    def __init__(self, dynamics: Dynamics, stepper: Callable[[Dynamics], Map], symmetry: Symmetry) -> None:
         assert isinstance(dynamics.generator, DenseGenerator)
         identity = dynamics.generator.identity
         step = stepper(replace(dynamics, forcing=None))(identity)
@@ -33,36 +56,18 @@ class Propagator:
             offset = stepper(dynamics)(torch.zeros_like(identity[:, :1]))
             step = torch.cat([pad(step, (0, 1)), pad(offset, (0, 1), value=1.0)], 1)
         self._step = step.mT.contiguous()
-        self._stride, self._powers = 1, [self._step]
-
-    def _extend(self, steps: list[int], batch: int, rollouts: float) -> None:
-        """Square for as long as the products saved in `rollouts` such rollouts outweigh the cost."""
-        blocks, size = self._step.shape[:2]
-        # In units of one vector of a large batch. Below about 2e5 entries the call itself is the cost.
-        call = 2e5 / (blocks * size**2)
-        product, squaring = max(batch, _LONE_VECTOR) + call, size + call
-        common = math.gcd(*steps) or 1
-        if common % self._stride:
-            self._stride, self._powers = 1, [self._step]
-        saved = rollouts * steps[-1] * product
-        odd = common // (common & -common)
-        if self._stride == 1 and odd > 1 and saved / common > squaring:
-            self._stride, self._powers = odd, [torch.linalg.matrix_power(self._step, odd)]
-        while True:
-            reach = self._stride << len(self._powers)
-            # Past the spacing of the outputs, a squaring saves no arithmetic, only waiting.
-            gain = product if reach <= common else product - batch
-            if 8 * reach > steps[-1] > 0 and reach > common:
-                return
-            if rollouts * (steps[-1] // reach) * gain <= squaring:
-                return
-            self._powers.append(self._powers[-1] @ self._powers[-1])
+        self._symmetry, self._stride, self._powers = symmetry, 1, [self._step]
 
     def prepare(self, steps: list[int], batch: int = 1, rollouts: float = 1) -> None:
+        """Square for as long as the products saved in `rollouts` such rollouts outweigh the cost."""
+        _, stride, squarings = _powers(self._symmetry, steps, batch, rollouts)
         # The powers outlive this call, so they must be usable outside inference mode.
         tracked = torch.is_grad_enabled() and self._step.requires_grad
         with torch.inference_mode(False), torch.set_grad_enabled(tracked):
-            self._extend(steps, batch, rollouts)
+            if math.gcd(*steps) % self._stride or (self._stride, len(self._powers)) == (1, 1):
+                self._stride, self._powers = stride, [torch.linalg.matrix_power(self._step, stride)]
+            while 1.5 * (self._stride << (len(self._powers) - 1)) <= stride << squarings:
+                self._powers.append(self._powers[-1] @ self._powers[-1])
 
     def __call__(self, state: Tensor, steps: list[int]) -> Tensor:
         """The states `(block, step, batch, m)` after each of the increasing numbers of steps.

@@ -6,11 +6,88 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchrom.linalg.operators import Kernel, Operator, negligible
+from torchrom.linalg import costs
+from torchrom.linalg.caching import Map
+from torchrom.linalg.dissection import Dissection
+from torchrom.linalg.lattices import from_waves, multiply, shifted_tiles, to_waves
+from torchrom.linalg.operators import Kernel, Operator, Stack, negligible
 from torchrom.linalg.sparse import SparseMatrix
 
 
-class BlockSparse(Operator):
+class Blocks(Operator):
+    """An operator of `width` × `width` blocks between the tiles of a `lattice`."""
+
+    blocks: Tensor
+    lattice: tuple[int, ...]
+    tiles: int
+    width: int
+
+    def to_blocks(self) -> "BlockSparse":
+        raise NotImplementedError
+
+    def identity(self) -> "BlockCirculant":
+        column = self.blocks.new_zeros(self.tiles, self.width, self.width)
+        column[0].fill_diagonal_(1)
+        return BlockCirculant(column.unflatten(0, self.lattice))
+
+    def solver(self) -> Map:
+        return Dissection(self.to_blocks())
+
+    def solver_seconds(self, batch: int) -> tuple[float, float]:
+        return costs.dissection(self.lattice, self.width, self.to_blocks().neighbours.shape[1], batch)
+
+    def stack(self, operators: Sequence[Operator]) -> Stack | None:
+        parts = [operator for operator in operators if isinstance(operator, Blocks)]
+        if len(parts) < len(operators):
+            return None
+        if all(isinstance(part, BlockCirculant) for part in parts):
+            return Stack(torch.stack([part.blocks for part in parts]), BlockCirculant)
+        entries = [part.to_blocks().entries() for part in parts]
+        rows, columns, blocks = (torch.cat(part) for part in zip(*entries, strict=True))
+        owners = torch.repeat_interleave(rows.new_tensor([len(entry[0]) for entry in entries]))
+        neighbours, slots = _slots(rows, columns, self.tiles)
+        empty = blocks.new_zeros(len(parts), *neighbours.shape, self.width, self.width)
+        tables = empty.index_put((owners, rows, slots), blocks, accumulate=True).transpose(2, 3).contiguous()
+        return Stack(
+            tables,
+            lambda table: BlockSparse(neighbours, table, self.lattice),
+            lambda table: _kernel(neighbours.view(-1), table),
+        )
+
+
+def _slots(rows: Tensor, columns: Tensor, tiles: int) -> tuple[Tensor, Tensor]:
+    """The table of neighbours that holds these blocks, and the slot of each in its row."""
+    places, position = torch.unique(rows * tiles + columns, return_inverse=True)
+    rows, columns = places // tiles, places % tiles
+    slots = torch.arange(len(places), device=rows.device) - torch.searchsorted(rows, rows)
+    count = int(slots.max()) + 1 if len(slots) else 1
+    neighbours = torch.arange(tiles, device=rows.device)[:, None].repeat(1, count)
+    neighbours[rows, slots] = columns
+    return neighbours, slots[position]
+
+
+def _product(index: Tensor, blocks: Tensor, x: Tensor) -> Tensor:
+    tiles, width = blocks.shape[:2]
+    # The gathered copies of a large batch would not stay in the processor's cache.
+    if len(x) > (height := max(32, 2**19 // (len(index) * width))):
+        return torch.cat([_product(index, blocks, part) for part in x.split(height)])
+    picked = x.reshape(-1, tiles, width).index_select(1, index).view(len(x), tiles, -1)
+    return torch.bmm(picked.transpose(0, 1), blocks.flatten(2).mT).transpose(0, 1).reshape(x.shape)
+
+
+def _kernel(index: Tensor, blocks: Tensor) -> Kernel:
+    table, (tiles, width) = blocks.flatten(2).mT, blocks.shape[:2]
+
+    def multiply_add(base: Tensor, x: Tensor, alpha: float) -> Tensor:
+        if x.shape[0] > 1:
+            return torch.add(base, _product(index, blocks, x), alpha=alpha)
+        picked = x.view(tiles, width).index_select(0, index).view(tiles, 1, -1)
+        return torch.baddbmm(base.view(tiles, 1, width), picked, table, alpha=alpha).view(1, -1)
+
+    return multiply_add
+
+
+class BlockSparse(Blocks):
     """Each tile is coupled to a few neighbours. A product is one gather and one batched matmul.
 
     Args:
@@ -20,7 +97,6 @@ class BlockSparse(Operator):
     """
 
     neighbours: Tensor
-    blocks: Tensor
 
     def __init__(self, neighbours: Tensor, blocks: Tensor, lattice: Sequence[int]) -> None:
         super().__init__()
@@ -35,15 +111,9 @@ class BlockSparse(Operator):
         cls, rows: Tensor, columns: Tensor, blocks: Tensor, lattice: Sequence[int]
     ) -> "BlockSparse":
         """Build from blocks `(entry, q, q)` at tile coordinates. Blocks in the same place add up."""
-        tiles, width = math.prod(lattice), blocks.shape[-1]
-        places, position = torch.unique(rows * tiles + columns, return_inverse=True)
-        summed = blocks.new_zeros(len(places), width, width).index_add(0, position, blocks)
-        rows, columns = places // tiles, places % tiles
-        slots = torch.arange(len(places), device=rows.device) - torch.searchsorted(rows, rows)
-        count = int(slots.max()) + 1 if len(slots) else 1
-        neighbours = torch.arange(tiles, device=rows.device)[:, None].repeat(1, count)
-        neighbours[rows, slots] = columns
-        table = blocks.new_zeros(tiles, count, width, width).index_put((rows, slots), summed)
+        neighbours, slots = _slots(rows, columns, math.prod(lattice))
+        empty = blocks.new_zeros(*neighbours.shape, *blocks.shape[1:])
+        table = empty.index_put_((rows, slots), blocks, accumulate=True)
         return cls(neighbours, table.transpose(1, 2), lattice)
 
     def entries(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -55,27 +125,15 @@ class BlockSparse(Operator):
     def to_blocks(self) -> "BlockSparse":
         return self
 
-    def _gathered(self, x: Tensor) -> Tensor:
-        picked = x.reshape(-1, self.tiles, self.width).index_select(1, self.neighbours.view(-1))
-        return picked.view(len(x), self.tiles, -1).transpose(0, 1)
-
     def forward(self, x: Tensor) -> Tensor:
-        # The gathered copies of a large batch would not stay in the processor's cache.
-        if len(x) > (height := max(32, 2**19 // (self.neighbours.numel() * self.width))):
-            return torch.cat([self.forward(part) for part in x.split(height)])
-        return torch.bmm(self._gathered(x), self.blocks.flatten(2).mT).transpose(0, 1).reshape(x.shape)
+        return _product(self.neighbours.view(-1), self.blocks, x)
 
     def kernel(self) -> Kernel:
-        index, table, general = self.neighbours.view(-1), self.blocks.flatten(2).mT, super().kernel()
-        tiles, width = self.tiles, self.width
+        return _kernel(self.neighbours.view(-1), self.blocks)
 
-        def multiply_add(base: Tensor, x: Tensor, alpha: float) -> Tensor:
-            if x.shape[0] > 1:
-                return general(base, x, alpha)
-            picked = x.view(tiles, width).index_select(0, index).view(tiles, 1, -1)
-            return torch.baddbmm(base.view(tiles, 1, width), picked, table, alpha=alpha).view(1, -1)
-
-        return multiply_add
+    def seconds(self, batch: int) -> float:
+        gather = costs.sweep(self.neighbours.numel() * self.width * batch)
+        return gather + costs.product(self.blocks.numel(), batch, self.tiles)
 
     def dense(self, like: Tensor) -> Tensor:
         rows, columns, blocks = self.entries()
@@ -102,14 +160,12 @@ class BlockSparse(Operator):
         return int(self.blocks.count_nonzero())
 
 
-class BlockCirculant(Operator):
+class BlockCirculant(Blocks):
     """The same coupling round every tile of a periodic lattice. An FFT leaves one block per wavenumber.
 
     Args:
         blocks: `(*lattice, q, q)`: the first block column, that is the effect of tile 0 on each tile.
     """
-
-    blocks: Tensor
 
     def __init__(self, blocks: Tensor) -> None:
         super().__init__()
@@ -121,16 +177,18 @@ class BlockCirculant(Operator):
     def symbol(self) -> Tensor:
         """`(wavenumber, q, q)`, in the order of `to_waves`."""
         axes = tuple(range(len(self.lattice)))
-        return self._cached("symbol", lambda: torch.fft.rfftn(self.blocks, dim=axes).flatten(0, -3))
+        return self.cached("symbol", lambda: torch.fft.rfftn(self.blocks, dim=axes).flatten(0, -3))
 
     def forward(self, x: Tensor) -> Tensor:
         return from_waves(multiply(to_waves(x, self.lattice), self.symbol().mT), self.lattice)
 
-    def _offsets(self) -> Tensor:
-        return self.blocks.detach().ne(0).flatten(-2).any(-1).nonzero()
+    def seconds(self, batch: int) -> float:
+        return 2 * costs.fft(self.size * batch) + costs.product(self.size * self.width, batch, self.tiles)
 
     def to_blocks(self) -> BlockSparse:
-        offsets = self._offsets()
+        used = self.blocks.detach().ne(0).flatten(-2).any(-1)
+        used.view(-1)[0] = True
+        offsets = used.nonzero()
         row = self.blocks[tuple(offsets.T)].transpose(0, 1)
         neighbours = shifted_tiles(self.lattice, -offsets)
         return BlockSparse(neighbours, row.expand(self.tiles, -1, -1, -1), self.lattice)
@@ -147,43 +205,3 @@ class BlockCirculant(Operator):
     @property
     def nnz(self) -> int:
         return self.tiles * int(self.blocks.count_nonzero())
-
-
-def lattice_points(lattice: Sequence[int], device: torch.device | None = None) -> Tensor:
-    """`(tile, axis)`: the position of each tile."""
-    axes = torch.meshgrid(*(torch.arange(n, device=device) for n in lattice), indexing="ij")
-    return torch.stack(axes, -1).view(-1, len(lattice))
-
-
-def shifted_tiles(lattice: Sequence[int], offsets: Tensor) -> Tensor:
-    """`(tile, offset)`: the number of the tile at each of the offsets `(offset, axis)`, wrapping round."""
-    places = lattice_points(lattice, offsets.device)[:, None] + offsets
-    number = torch.zeros_like(places[..., 0])
-    for axis, size in enumerate(lattice):
-        number = number * size + places[..., axis] % size
-    return number
-
-
-def to_waves(x: Tensor, lattice: Sequence[int]) -> Tensor:
-    """The unitary real FFT over the lattice: `(batch, size)` to `(wavenumber, batch, q)`."""
-    axes = tuple(range(1, len(lattice) + 1))
-    waves = torch.fft.rfftn(x.reshape(len(x), *lattice, -1), dim=axes, norm="ortho")
-    return waves.flatten(1, -2).transpose(0, 1)
-
-
-def from_waves(waves: Tensor, lattice: Sequence[int]) -> Tensor:
-    axes = tuple(range(1, len(lattice) + 1))
-    half = waves.transpose(0, 1).unflatten(1, (*lattice[:-1], -1))
-    return torch.fft.irfftn(half, s=tuple(lattice), dim=axes, norm="ortho").flatten(1)
-
-
-def multiply(rows: Tensor, matrices: Tensor) -> Tensor:
-    """`(block, batch, m) @ (block, m, n)`, avoiding the slow cases of torch's batched matmul."""
-    count, inner, outer = matrices.shape
-    if inner == outer == 1:
-        return rows * matrices
-    if count == rows.shape[1] == 1 and outer >= 512 and outer % 2 == 0 and matrices.stride(1) == 1:
-        # A matrix-vector product runs on one CPU thread, but a batch of two halves runs on two.
-        halves = matrices.mT.view(2, outer // 2, inner).mT
-        return torch.bmm(rows.expand(2, 1, inner), halves).view(1, 1, outer)
-    return torch.bmm(rows.contiguous(), matrices)

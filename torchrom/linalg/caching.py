@@ -1,8 +1,9 @@
 """Modules that keep factorizations and other values derived from their buffers."""
 
+import copy
 import zlib
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -13,10 +14,22 @@ Map = Callable[[Tensor], Tensor]
 
 def fingerprint(tensor: Tensor) -> Hashable:
     """Changes when the tensor is replaced or edited."""
+    if not tensor.ndim:
+        return tensor.item()
     # Fused optimizers and edits of `.data` leave the version as it is.
     if isinstance(tensor, nn.Parameter) and tensor.layout == torch.strided:
         return id(tensor), zlib.crc32(tensor.detach().cpu().contiguous().numpy().data)
     return id(tensor), 0 if tensor.is_inference() else tensor._version
+
+
+def leaves(tensors: Iterable[Tensor]) -> list[Tensor]:
+    """The tensors needing gradients that these were computed from."""
+    pending, seen = [tensor.grad_fn for tensor in tensors], set()
+    while pending:
+        if (node := pending.pop()) is not None and node not in seen:
+            seen.add(node)
+            pending += [earlier for earlier, _ in node.next_functions]
+    return [node.variable for node in seen if hasattr(node, "variable")]
 
 
 class CachingModule(nn.Module):
@@ -30,29 +43,41 @@ class CachingModule(nn.Module):
         super().__init__()
         self._cache: dict[str, tuple[Hashable, Any]] = {}
 
-    def _sources(self) -> Iterator[Tensor]:
+    def sources(self) -> Iterator[Tensor]:
         """The tensors that cached values are derived from."""
         return self.buffers()
 
-    def _needs_gradients(self) -> bool:
-        return torch.is_grad_enabled() and any(source.requires_grad for source in self._sources())
+    def _identity(self) -> Hashable:
+        """What else they depend on."""
+        return None
 
-    def _stamp(self, key: Hashable) -> Hashable:
-        return key, tuple(map(fingerprint, self._sources()))
+    def needs_gradients(self) -> bool:
+        return torch.is_grad_enabled() and any(source.requires_grad for source in self.sources())
 
-    def _holds(self, slot: str, key: Hashable = None) -> bool:
-        return slot in self._cache and self._cache[slot][0] == self._stamp(key)
-
-    def _cached(self, slot: str, build: Callable[[], T], key: Hashable = None) -> T:
+    def cached(self, slot: str, build: Callable[[], T], key: Hashable = None) -> T:
         """The value in `slot`, built anew if `key` changed. A slot keeps only its latest value."""
-        if self._needs_gradients():
+        sources = list(self.sources())
+        if torch.is_grad_enabled() and any(source.requires_grad for source in sources):
             return build()
-        if not self._holds(slot, key):
+        stamp = key, self._identity(), tuple(map(fingerprint, sources))
+        if slot not in self._cache or self._cache[slot][0] != stamp:
             self._cache.pop(slot, None)
             # Tensors made in inference mode could not take part in a later backward pass.
             with torch.inference_mode(False), torch.no_grad():
-                self._cache[slot] = self._stamp(key), build()
+                self._cache[slot] = stamp, build()
         return self._cache[slot][1]
+
+    def forget(self) -> None:
+        self._cache.clear()
+
+    def variant(self, **changes: Any) -> Self:
+        """A module that shares all parts with this one, except for the changed attributes."""
+        twin = copy.copy(self)
+        for registry in ("_modules", "_buffers", "_parameters"):
+            vars(twin)[registry] = dict(vars(self)[registry])
+        for name, value in changes.items():
+            setattr(twin, name, value)
+        return twin
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         self._cache.clear()

@@ -11,13 +11,17 @@ is for a Gram matrix and for the implicit step of a model that does not gain ene
 import math
 from collections import defaultdict
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchrom.errors import InstabilityError
-from torchrom.linalg.blocks import BlockSparse, lattice_points
+from torchrom.linalg.lattices import lattice_points
+
+if TYPE_CHECKING:
+    from torchrom.linalg.blocks import BlockSparse
 
 _LEAF_TILES = 4
 _SMALL_BATCH = 2**16
@@ -46,7 +50,7 @@ class _Level:
 class Dissection:
     """The factorization of a real or complex `BlockSparse` matrix. Call it to solve."""
 
-    def __init__(self, matrix: BlockSparse) -> None:
+    def __init__(self, matrix: "BlockSparse") -> None:
         self.tiles, self.width = matrix.tiles, matrix.width
         self._places = lattice_points(matrix.lattice).tolist()
         self._adjacent: list[set[int]] = [set() for _ in range(self.tiles)]
@@ -88,7 +92,7 @@ class Dissection:
         self._fronts.append(front)
         return front
 
-    def _eliminate(self, front: _Front, matrix: BlockSparse) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _eliminate(self, front: _Front, matrix: "BlockSparse") -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Factorize one front, leave its Schur complement for the parent, and return its solve maps."""
         device, q = matrix.blocks.device, self.width
         members = torch.tensor(front.own + front.border, dtype=torch.long, device=device)

@@ -4,14 +4,15 @@ In an orthonormal frame the Gram matrix is the identity, so inverses and powers 
 lose no digits, however ill-conditioned the basis is. Working states have their batch on axis −2.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchrom.linalg.blocks import from_waves, lattice_points, multiply, to_waves
 from torchrom.linalg.caching import Map
+from torchrom.linalg.lattices import multiply
+from torchrom.linalg.operators import Operator
 
 
 def _same(x: Tensor) -> Tensor:
@@ -37,16 +38,12 @@ class Frame:
     from_balanced: Map = _same
 
 
-def block_frame(lattice: Sequence[int] | None = None) -> Frame:
-    """States `(block, batch, m)` of an orthonormal basis: one block, or one per wavenumber of a lattice."""
+@dataclass(frozen=True)
+class Form:
+    """An orthonormal frame of states `(block, batch, m)`, and A ↦ S⁻¹A in it as `(block, m, m)`."""
 
-    def enter(x: Tensor) -> Tensor:
-        return x[None] if lattice is None else to_waves(x, lattice)
-
-    def leave(z: Tensor) -> Tensor:
-        return z[0] if lattice is None else from_waves(z, lattice)
-
-    return Frame(enter, leave, enter, leave, enter)
+    frame: Frame
+    matrices: Callable[[Operator], Tensor]
 
 
 def eigen_frame(blocks: Frame, vectors: Tensor, roots: Tensor) -> Frame:
@@ -72,45 +69,3 @@ def eigen_frame(blocks: Frame, vectors: Tensor, roots: Tensor) -> Frame:
         to_balanced=restore,
         from_balanced=lambda y: rotate(y) * kept,
     )
-
-
-def wavenumbers(lattice: Sequence[int], device: torch.device | None = None) -> tuple[Tensor, Tensor]:
-    """The wavenumbers of `to_waves`, and for each the position of its negative, or −1 if that is left out."""
-    half = (*lattice[:-1], lattice[-1] // 2 + 1)
-    waves = lattice_points(half, device)
-    mirrored = -waves % torch.tensor(lattice, device=device)
-    position = torch.zeros_like(waves[:, 0])
-    for axis, size in enumerate(half):
-        position = position * size + mirrored[:, axis]
-    return waves, torch.where(mirrored[:, -1] < half[-1], position, -1)
-
-
-def real_frame(waves: Frame, lattice: Sequence[int], vectors: Tensor, roots: Tensor) -> tuple[Frame, Tensor]:
-    """Flatten the eigenframe of a block-circulant Gram matrix to one real block.
-
-    Each pair of wavenumbers ±k gives its cosine and sine parts. Returns the frame, and the coefficients
-    of its unit vectors as rows.
-    """
-    numbers, mirror = wavenumbers(lattice, roots.device)
-    own = torch.arange(len(numbers), device=roots.device)
-    first, paired = (mirror < 0) | (mirror >= own), (mirror < 0) | (mirror > own)
-    weight = (1 + paired.to(roots.dtype)).sqrt()[:, None, None]
-
-    places = lattice_points(lattice, roots.device).to(roots.dtype) / roots.new_tensor(lattice)
-    phase = torch.exp(2j * torch.pi * (numbers.to(roots.dtype) @ places.T)) / len(places) ** 0.5
-    modes = weight * vectors.mT * torch.where(roots > 0, 1 / roots, 0)[..., None]
-    units = phase[:, None, :, None] * modes[:, :, None, :]
-    rows = torch.cat([units.real[first], -units.imag[paired]]).flatten(2).flatten(0, 1)
-
-    def flatten(z: Tensor) -> Tensor:
-        z = weight * z
-        return torch.cat([z.real[first], z.imag[paired]]).transpose(0, 1).flatten(1)[None]
-
-    frame = Frame(
-        enter=lambda a: flatten(waves.enter(a)),
-        leave=lambda z: z[0] @ rows,
-        reduce=lambda b: flatten(waves.reduce(b)),
-        to_balanced=lambda z: waves.to_balanced(waves.enter(z[0] @ rows)),
-        from_balanced=lambda y: flatten(waves.from_balanced(y)),
-    )
-    return frame, rows

@@ -1,21 +1,22 @@
 """The linear part G = S⁻¹A of an equation, with the functions of it that time steppers need."""
 
+import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cached_property
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchrom.errors import InstabilityError
-from torchrom.linalg.blocks import BlockCirculant, BlockSparse, multiply
 from torchrom.linalg.caching import Map
-from torchrom.linalg.dissection import Dissection
 from torchrom.linalg.gram import Gram
 from torchrom.linalg.krylov import gmres
+from torchrom.linalg.lattices import multiply
 from torchrom.linalg.operators import Kernel, Operator
-from torchrom.linalg.sparse import SparseMatrix
 
+T = TypeVar("T")
 PairMap = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
@@ -31,6 +32,21 @@ class Generator:
         self.apply, self._radius = apply, radius
         #: `(base, x, alpha) ↦ base + alpha·Gx`
         self.add: Kernel = lambda base, x, alpha: torch.add(base, apply(x), alpha=alpha)
+        #: Whether its factorizations serve many steps, and are worth keeping.
+        self.reused = True
+        self._kept: dict[Hashable, Any] = {}
+        self._tracked = torch.is_grad_enabled()
+
+    def _keep(self, key: tuple[Any, ...], build: Callable[[], T]) -> T:
+        """A factorization, which the next rollout with this step finds again."""
+        if not self.reused or any(isinstance(part, Tensor) for part in key):
+            return build()
+        if key not in self._kept:
+            if len(self._kept) == 2:
+                del self._kept[next(iter(self._kept))]
+            with torch.inference_mode(False), torch.set_grad_enabled(self._tracked):
+                self._kept[key] = build()
+        return self._kept[key]
 
     def resolvent(self, shift: float) -> Map:
         """x ↦ (I − shift·G)⁻¹x."""
@@ -77,8 +93,10 @@ class Generator:
         raise InstabilityError("The series of the exponential did not converge. Take a smaller dt.")
 
     def for_one_step(self) -> "Generator":
-        """A variant that spends as little as possible on set-up."""
-        return self
+        """A variant that spends as little as possible on set-up, and keeps none of it."""
+        variant = copy.copy(self)
+        variant.reused = False
+        return variant
 
 
 class SparseGenerator(Generator):
@@ -91,20 +109,14 @@ class SparseGenerator(Generator):
             self.add = operator.kernel()
 
     def _factorized(self, shift: complex) -> Map | None:
-        if isinstance(self._operator, SparseMatrix):
-            return self._operator.resolvent(shift)
-        if not isinstance(self._operator, BlockSparse | BlockCirculant):
-            return None
-        operator = self._operator.to_blocks()
-        mass = self._gram.mass(operator)
-        rows, columns, blocks = operator.entries()
-        parts = zip(mass.entries(), (rows, columns, -shift * blocks), strict=True)
-        rows, columns, blocks = map(torch.cat, parts)
-        solve = Dissection(BlockSparse.from_entries(rows, columns, blocks, operator.lattice))
-        if self._gram.matrix is None:
-            return solve
-        # S is applied as it was factorized, shift included, so that the step conserves its energy.
-        return lambda x: solve(torch.complex(mass(x.real), mass(x.imag)) if x.is_complex() else mass(x))
+        def build() -> Map | None:
+            mass = self._gram.definite()
+            if (solve := self._operator.resolvent(shift, mass)) is None or mass is None:
+                return solve
+            # S is applied as it was factorized, shift included, so that the step conserves its energy.
+            return lambda x: solve(torch.complex(mass(x.real), mass(x.imag)) if x.is_complex() else mass(x))
+
+        return self._keep(("resolvent", shift), build)
 
     def resolvent(self, shift: float) -> Map:
         return self._factorized(shift) or super().resolvent(shift)
@@ -123,8 +135,8 @@ class SparseGenerator(Generator):
 class DenseGenerator(Generator):
     """Dense matrices `(block, m, m)` in an orthonormal frame, on states `(block, batch, m)`."""
 
-    def __init__(self, matrices: Tensor, radius: Callable[[], float], *, reused: bool = True) -> None:
-        self.matrices, self._reused = matrices.contiguous(), reused
+    def __init__(self, matrices: Tensor, radius: Callable[[], float]) -> None:
+        self.matrices = matrices.contiguous()
         super().__init__(_times(self.matrices), radius)
 
     @cached_property
@@ -139,9 +151,12 @@ class DenseGenerator(Generator):
         return inverse
 
     def resolvent(self, shift: float) -> Map:
-        return self._applied(self._inverse(shift))
+        return self._keep(("resolvent", shift), lambda: self._applied(self._inverse(shift)))
 
     def complex_resolvent(self, shift: complex) -> PairMap:
+        return self._keep(("complex resolvent", shift), lambda: self._pair_map(shift))
+
+    def _pair_map(self, shift: complex) -> PairMap:
         inverse = self._inverse(shift)
         if self.matrices.is_complex():
             other = self._inverse(shift.conjugate())
@@ -156,9 +171,9 @@ class DenseGenerator(Generator):
         return lambda x: matrices.mT if x is identity else times(x)
 
     def exponential(self, dt: float, order: int) -> Callable[..., Tensor]:
-        if not self._reused and self.matrices.shape[-1] > 128:
+        if not self.reused and self.matrices.shape[-1] > 128:
             return super().exponential(dt, order)
-        maps = [self._applied(phi) for phi in self._phi_functions(dt, order)]
+        maps = self._keep(("exp", dt, order), lambda: [*map(self._applied, self._phi_functions(dt, order))])
         return lambda first, *rest: sum((m(v) for m, v in zip(maps[1:], rest, strict=False)), maps[0](first))
 
     def _phi_functions(self, dt: float, order: int) -> list[Tensor]:
@@ -182,9 +197,6 @@ class DenseGenerator(Generator):
                 for k, phi in enumerate(phis)
             ]
         return phis
-
-    def for_one_step(self) -> Generator:
-        return DenseGenerator(self.matrices, self._radius, reused=False)
 
 
 def _times(matrices: Tensor) -> Map:

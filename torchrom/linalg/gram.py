@@ -1,4 +1,4 @@
-"""Solving with the Gram matrix S = ΦᵀΦ of a basis, which may be singular."""
+"""Solving with a mass matrix, such as the Gram matrix S = ΦᵀΦ of a basis, which may be singular."""
 
 import math
 import warnings
@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from torchrom.errors import AccuracyWarning, InputError
-from torchrom.linalg.blocks import BlockCirculant, BlockSparse
-from torchrom.linalg.dissection import Dissection
-from torchrom.linalg.frames import Frame, block_frame, eigen_frame, real_frame, wavenumbers
+from torchrom.linalg import costs
+from torchrom.linalg.blocks import Blocks
+from torchrom.linalg.combinations import Combination
+from torchrom.linalg.frames import Form, Frame, eigen_frame
+from torchrom.linalg.lattices import wavenumbers
 from torchrom.linalg.operators import DENSE_LIMIT, Operator, negligible, seeded_noise
-
-Blocks = BlockSparse | BlockCirculant
+from torchrom.linalg.symmetry import Symmetry, find_symmetry
 
 
 def _cutoff(dtype: torch.dtype) -> float:
@@ -21,16 +22,14 @@ def _cutoff(dtype: torch.dtype) -> float:
 
 
 class Gram:
-    """The identity, which is the Gram matrix of an orthonormal basis and of a full-order model."""
+    """The identity: the Gram matrix of an orthonormal basis, and the mass of most full-order models."""
 
-    matrix: Blocks | None = None
+    matrix: Operator | None = None
     #: Whether digits are lost that one step of iterative refinement wins back.
     ill_conditioned = False
-    #: Whether `in_waves` and `in_one_block` are available.
-    circulant = has_frame = True
 
-    def __init__(self, size: int) -> None:
-        self.size = size
+    def __init__(self, like: Tensor) -> None:
+        self.like = like
 
     def times(self, x: Tensor) -> Tensor:
         return x if self.matrix is None else self.matrix(x)
@@ -38,61 +37,61 @@ class Gram:
     def solve(self, x: Tensor) -> Tensor:
         return x
 
+    def seconds(self, batch: int) -> float:
+        """The estimated time of a solve."""
+        return 0.0
+
     def plain(self) -> Frame:
         """The coefficients themselves as working coordinates."""
         return Frame()
 
-    def mass(self, like: BlockSparse) -> BlockSparse:
-        """The matrix as it enters a sparse factorization: shifted, so that it is positive definite."""
-        tiles = torch.arange(like.tiles, device=like.blocks.device)
-        eye = torch.eye(like.width).to(like.blocks).expand(like.tiles, -1, -1)
-        if self.matrix is None:
-            return BlockSparse.from_entries(tiles, tiles, eye, like.lattice)
-        rows, columns, blocks = self.matrix.to_blocks().entries()
-        shift = _cutoff(blocks.dtype) * blocks.diagonal(dim1=1, dim2=2).max()
-        parts = torch.cat([rows, tiles]), torch.cat([columns, tiles]), torch.cat([blocks, shift * eye])
-        return BlockSparse.from_entries(*parts, like.lattice)
+    def definite(self) -> Operator | None:
+        """The matrix as it enters a sparse factorization: that of a basis is shifted a little."""
+        if not isinstance(self.matrix, Blocks):
+            return self.matrix
+        shift = _cutoff(self.like.dtype) * self.matrix.blocks.max().item()
+        return Combination([self.matrix.to_blocks(), self.matrix.identity()]).at([1.0, shift])
 
-    def in_waves(self, operator: BlockCirculant) -> tuple[Frame, Tensor]:
-        """An orthonormal frame, and S⁻¹A in it as one matrix per wavenumber."""
-        return block_frame(operator.lattice), operator.symbol()
+    def has_form(self, symmetry: Symmetry) -> bool:
+        """Whether `form` needs no further decomposition."""
+        return self.matrix is None
 
-    def in_one_block(self, operator: Operator, like: Tensor) -> tuple[Frame, Tensor]:
-        """An orthonormal frame, and S⁻¹A in it as one dense real matrix."""
-        return block_frame(), operator.dense(like)[None]
+    def form(self, symmetry: Symmetry) -> Form:
+        """An orthonormal frame for operators that have this symmetry, which the matrix must have too."""
+        if self.matrix is not None:
+            return Diagonalized(self.matrix, symmetry, self.like).form(symmetry)
+        return Form(symmetry.frame(self.like), lambda operator: symmetry.symbol(operator, self.like))
 
 
 class Diagonalized(Gram):
-    """By eigenvalues, dropping dependent directions: per wavenumber if circulant, otherwise whole."""
+    """By the eigenvalues of each block that a symmetry leaves, dropping dependent directions."""
 
-    matrix: Blocks
+    matrix: Operator
 
-    def __init__(self, matrix: Blocks) -> None:
-        self.matrix, self.size = matrix, matrix.size
-        self.circulant = isinstance(matrix, BlockCirculant)
-        if isinstance(matrix, BlockCirculant):
-            symbol = matrix.symbol()
-            values, vectors = torch.linalg.eigh(symbol)
-            mirror = wavenumbers(matrix.lattice, symbol.device)[1]
-            real = mirror == torch.arange(len(mirror), device=symbol.device)
+    def __init__(self, matrix: Operator, symmetry: Symmetry, like: Tensor) -> None:
+        self.matrix, self.symmetry, self.like = matrix, symmetry, like
+        symbol = symmetry.symbol(matrix, like)
+        values, vectors = torch.linalg.eigh(symbol)
+        if symmetry.shifts:
+            mirror = wavenumbers(symmetry.lattice, like.device)[1]
+            real = mirror == torch.arange(len(mirror), device=like.device)
             values[real], real_vectors = torch.linalg.eigh(symbol[real].real)
             vectors[real] = real_vectors.to(vectors)
-            blocks = block_frame(matrix.lattice)
-        else:
-            values, vectors = torch.linalg.eigh(matrix.dense(matrix.blocks)[None])
-            blocks = block_frame()
         kept = values > _cutoff(values.dtype) * values.max()
         self.ill_conditioned = bool(
             values.max() / values[kept].min() > torch.finfo(values.dtype).eps ** -0.33
         )
         self._vectors, self._roots = vectors, torch.where(kept, values, 0).sqrt()
-        self._frame = eigen_frame(blocks, vectors, self._roots)
+        self.frame = eigen_frame(symmetry.frame(like), vectors, self._roots)
 
     def solve(self, x: Tensor) -> Tensor:
-        return self._frame.leave(self._frame.reduce(x))
+        return self.frame.leave(self.frame.reduce(x))
+
+    def seconds(self, batch: int) -> float:
+        return 2 * costs.frame(self.symmetry, batch, rotated=True)
 
     def plain(self) -> Frame:
-        frame = self._frame
+        frame = self.frame
         return Frame(
             reduce=self.solve,
             to_balanced=lambda a: frame.to_balanced(frame.enter(a)),
@@ -103,37 +102,45 @@ class Diagonalized(Gram):
         """Per block, the coefficients of the orthonormal frame's unit vectors, as columns."""
         return self._vectors * torch.where(self._roots > 0, 1 / self._roots, 0)[:, None]
 
-    def in_waves(self, operator: BlockCirculant) -> tuple[Frame, Tensor]:
+    def has_form(self, symmetry: Symmetry) -> bool:
+        return symmetry == self.symmetry or not symmetry.shifts
+
+    def form(self, symmetry: Symmetry) -> Form:
+        if not self.has_form(symmetry):
+            return super().form(symmetry)
         units = self.units()
-        return self._frame, units.mH @ operator.symbol() @ units
-
-    def in_one_block(self, operator: Operator, like: Tensor) -> tuple[Frame, Tensor]:
-        if self.circulant:
-            frame, rows = real_frame(self._frame, self.matrix.lattice, self._vectors, self._roots)
-        else:
-            frame, rows = self._frame, self.units()[0].T
-        return frame, frame.reduce(operator(rows)).mT
+        if symmetry.shifts:
+            return Form(self.frame, lambda operator: units.mH @ symmetry.symbol(operator, self.like) @ units)
+        frame, rows = (
+            self.symmetry.real_frame(self.frame, units) if self.symmetry.shifts else (self.frame, units[0].T)
+        )
+        return Form(frame, lambda operator: frame.reduce(operator(rows)).mT)
 
 
-class _Factorized(Gram):
-    """For large lattices that the FFT does not fit. A tiny shift damps the dependent directions."""
+class Factorized(Gram):
+    """By a sparse factorization, for large matrices that the FFT does not fit."""
 
-    circulant = has_frame = False
+    matrix: Operator
     ill_conditioned = True
 
-    def __init__(self, matrix: BlockSparse) -> None:
-        super().__init__(matrix.size)
-        self.matrix = matrix
-        self._factors = Dissection(self.mass(matrix))
+    def __init__(self, matrix: Operator, like: Tensor) -> None:
+        self.matrix, self.like = matrix, like
+        solve = (self.definite() or matrix).solver()
+        assert solve is not None
+        self._solve = solve
 
     def solve(self, x: Tensor) -> Tensor:
-        return self._factors(x)
+        return self._solve(x)
+
+    def seconds(self, batch: int) -> float:
+        return (self.matrix.solver_seconds(batch) or (0.0, 0.0))[1]
 
     def plain(self) -> Frame:
         def refuse(x: Tensor) -> Tensor:
             raise InputError(
-                f"A closure needs orthonormal coefficients, which this basis of {self.size} functions cannot "
-                f"give. Use at most {DENSE_LIMIT}, or equal tiles (periodic, if they overlap) and no mask."
+                f"A closure needs orthonormal coefficients, which this basis of {self.matrix.size} functions "
+                f"cannot give. Use at most {DENSE_LIMIT}, or equal tiles (periodic, if they overlap) and no "
+                "mask."
             )
 
         return Frame(reduce=self.solve, to_balanced=refuse, from_balanced=refuse)
@@ -141,11 +148,13 @@ class _Factorized(Gram):
 
 def gram_solver(matrix: Blocks) -> Gram:
     """The cheapest solver that fits the structure and size of a Gram matrix."""
-    probe = seeded_noise((1, matrix.size), matrix.blocks)
+    like = matrix.blocks.new_empty(0)
+    probe = seeded_noise((1, matrix.size), like)
     if negligible(matrix(probe) - probe, probe):
-        return Gram(matrix.size)
-    large = isinstance(matrix, BlockSparse) and matrix.size > DENSE_LIMIT
-    gram = _Factorized(matrix.to_blocks()) if large else Diagonalized(matrix)
+        return Gram(like)
+    symmetry = find_symmetry([matrix], (*matrix.lattice, matrix.width), range(len(matrix.lattice)), like)
+    small = symmetry.width <= DENSE_LIMIT
+    gram = Diagonalized(matrix, symmetry, like) if small else Factorized(matrix, like)
     if probe.dtype != torch.float64 and _loses_digits(gram, probe):
         warnings.warn(
             f"{str(probe.dtype).removeprefix('torch.')} cannot carry the conditioning of this basis's Gram "

@@ -37,6 +37,14 @@ def outer_eigenvalues(apply: Map, start: Tensor, steps: int, weigh: Map | None =
     return torch.linalg.eigvals(hessenberg[:-1].cpu())
 
 
+@torch.no_grad()
+def fastest_growth(apply: Map, start: Tensor, steps: int, weigh: Map | None = None) -> float:
+    """A lower bound of the largest ⟨x, apply(x)⟩/⟨x, x⟩, as a share of the size of the map."""
+    hessenberg = _arnoldi(apply, start, min(steps, start.shape[1]), weigh)[1][:-1].cpu()
+    size = torch.linalg.matrix_norm(hessenberg, 2).item()
+    return torch.linalg.eigvalsh(hessenberg + hessenberg.T)[-1].item() / (2 * size or 1.0)
+
+
 def gmres(apply: Map, right_sides: Tensor) -> Tensor:
     """Solve apply(x) = b for each row b, where `apply` is a differentiable linear function."""
     with torch.no_grad():

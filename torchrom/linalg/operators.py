@@ -1,13 +1,15 @@
 """The interface of square linear operators, and the operator given by a function."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchrom.errors import InputError
+from torchrom.linalg import costs
 from torchrom.linalg.caching import CachingModule, Map
 
 #: Up to this size, dense n × n matrices are formed where they save time.
@@ -15,6 +17,16 @@ DENSE_LIMIT = 2048
 
 #: `(base, x, alpha) ↦ base + alpha·Ax`
 Kernel = Callable[[Tensor, Tensor, float], Tensor]
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Several operators on one pattern, so that a weighted sum of them is one product with `entries`."""
+
+    entries: Tensor
+    operator: Callable[[Tensor], "Operator"]
+    #: The same as `operator(entries).kernel()`, where that can be had for less.
+    kernel: Callable[[Tensor], Kernel] | None = None
 
 
 class Operator(CachingModule):
@@ -37,6 +49,37 @@ class Operator(CachingModule):
         """A cheap upper bound of the spectral radius, or infinity."""
         return float("inf")
 
+    def is_skew(self) -> bool:
+        """Whether A = −Aᵀ is known to hold."""
+        return False
+
+    def seconds(self, batch: int) -> float:
+        """The estimated time of a product."""
+        return 10 * costs.sweep(self.size * batch)
+
+    def identity(self) -> "Operator | None":
+        """The identity, stored like this operator."""
+        return None
+
+    def stack(self, operators: Sequence["Operator"]) -> Stack | None:
+        """These operators on one pattern, if all are stored like this one."""
+        return None
+
+    def solver(self) -> Map | None:
+        """b ↦ A⁻¹b by a factorization, if the entries are stored."""
+        return None
+
+    def solver_seconds(self, batch: int) -> tuple[float, float] | None:
+        """The estimated times of that factorization and of one solve."""
+        return None
+
+    def resolvent(self, shift: complex, mass: "Operator | None" = None) -> Map | None:
+        """b ↦ (M − shift·A)⁻¹b by a factorization, if the entries are stored."""
+        mass = mass or self.identity()
+        if mass is None or (stack := self.stack([mass, self])) is None:
+            return None
+        return stack.operator(stack.entries[0] - shift * stack.entries[1]).solver()
+
     def to_sparse(self) -> Tensor:
         """The matrix as a torch CSR tensor."""
         raise InputError("This operator is a function and has no stored entries. Give it as a matrix.")
@@ -55,6 +98,12 @@ class FunctionOperator(Operator):
         self.function = function
         self.shape = tuple(shape)
         self.size = torch.Size(shape).numel()
+        self.register_buffer("probe", seeded_noise((2, self.size), torch.empty(0)), persistent=False)
+
+    def sources(self) -> Iterator[Tensor]:
+        # The function may read weights that no module lists. Its answer to a probe tells of them.
+        first, second = self.get_buffer("probe")
+        yield self(first[None])[0] @ second
 
     def forward(self, x: Tensor) -> Tensor:
         return self.function(x.reshape(-1, *self.shape)).reshape(x.shape)

@@ -1,16 +1,19 @@
 """General sparse matrices: torch CSR for products, SuperLU for solves."""
 
+import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchrom.errors import InstabilityError
+from torchrom.errors import InputError, InstabilityError
+from torchrom.linalg import costs
 from torchrom.linalg.caching import Map
-from torchrom.linalg.diagonals import diagonal_kernel
-from torchrom.linalg.operators import Kernel, Operator
+from torchrom.linalg.diagonals import Diagonals, by_diagonals
+from torchrom.linalg.operators import Kernel, Operator, Stack
 
 _BY_DIAGONALS_FROM = 2**15
 
@@ -45,12 +48,20 @@ class SparseMatrix(Operator):
         offsets = torch.searchsorted(places, torch.arange(size + 1, device=places.device) * size)
         return cls(offsets, places % size, summed)
 
+    @classmethod
+    def diagonal(cls, values: Tensor) -> "SparseMatrix":
+        index = torch.arange(len(values) + 1, device=values.device)
+        return cls(index, index[:-1], values)
+
+    def identity(self) -> "SparseMatrix":
+        return self.diagonal(self.values.new_ones(self.size))
+
     def rows(self) -> Tensor:
         """The row of each stored entry."""
         return torch.repeat_interleave(self.offsets.diff().long())
 
     def to_sparse(self) -> Tensor:
-        return self._cached(
+        return self.cached(
             "csr", lambda: csr_tensor(self.offsets, self.columns, self.values.detach(), self.size)
         )
 
@@ -64,18 +75,47 @@ class SparseMatrix(Operator):
     def nnz(self) -> int:
         return int(self.values.count_nonzero())
 
-    def _transposed(self) -> "SparseMatrix":
-        return self._cached(
+    def transposed(self) -> "SparseMatrix":
+        return self.cached(
             "transposed", lambda: self.from_entries(self.columns, self.rows(), self.values, self.size)
         )
 
     def forward(self, x: Tensor) -> Tensor:
         return _Product.apply(x, self.values, self)
 
-    def kernel(self) -> Kernel:
+    def _diagonals(self) -> Diagonals | None:
         large = self.size >= _BY_DIAGONALS_FROM and self.values.is_cpu
-        if large and (banded := diagonal_kernel(self.rows(), self.columns.long(), self.values, self.size)):
-            return banded
+        return by_diagonals(self.rows(), self.columns.long(), self.size) if large else None
+
+    def seconds(self, batch: int) -> float:
+        return 3 * costs.CALL + costs.sweep(len(self.values) * batch)
+
+    def stack(self, operators: Sequence[Operator]) -> Stack | None:
+        parts = [operator for operator in operators if isinstance(operator, SparseMatrix)]
+        if len(parts) < len(operators):
+            return None
+        keys = [part.rows() * self.size + part.columns for part in parts]
+        places = torch.cat(keys).unique()
+        values = torch.stack(
+            [
+                part.values.new_zeros(len(places)).index_add(0, torch.searchsorted(places, key), part.values)
+                for part, key in zip(parts, keys, strict=True)
+            ]
+        )
+        offsets = torch.searchsorted(places, torch.arange(self.size + 1, device=places.device) * self.size)
+        offsets, columns = offsets.int(), (places % self.size).int()
+        large = self.size >= _BY_DIAGONALS_FROM and values.is_cpu
+        if large and (layout := by_diagonals(places // self.size, columns.long(), self.size)):
+            return Stack(
+                layout.packed(values),
+                lambda packed: SparseMatrix(offsets, columns, packed[layout.places]),
+                layout.kernel,
+            )
+        return Stack(values, lambda summed: SparseMatrix(offsets, columns, summed))
+
+    def kernel(self) -> Kernel:
+        if layout := self._diagonals():
+            return layout.kernel(layout.packed(self.values))
         matrix, general = self.to_sparse(), super().kernel()
         constant = not self.values.requires_grad
 
@@ -94,20 +134,57 @@ class SparseMatrix(Operator):
         sums = self.values.new_zeros(self.size).index_add(0, self.rows(), self.values.detach().abs())
         return sums.max().item()
 
-    def resolvent(self, shift: complex) -> Map:
-        """x ↦ (I − shift·A)⁻¹x, factorized once. torch has no sparse solver, so this runs on the CPU."""
-        from scipy.sparse import eye_array
+    def solver(self) -> Map:
+        """torch has no sparse solver, so this runs on the CPU."""
+        if len(self.values) == self.size and (self.rows() == self.columns).all() and self.values.all():
+            return lambda x: x / self.values
         from scipy.sparse.linalg import splu
 
-        matrix = eye_array(self.size) - shift * self.to_scipy().astype(np.float64)
+        matrix = self.to_scipy().astype(np.complex128 if self.values.is_complex() else np.float64)
         try:
             factors = splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
         except RuntimeError as error:
             raise InstabilityError("The matrix of the implicit step is singular. Change dt.") from error
-        return lambda x: _Solve.apply(x, self.values, self, factors, shift)
+        return lambda x: _Solve.apply(x, self.values, self, factors)
 
-    def _entry_gradient(self, left: Tensor, right: Tensor) -> Tensor:
+    def solver_seconds(self, batch: int) -> tuple[float, float]:
+        fill = len(self.values) * max(1.0, (len(self.values) / self.size - 3) * self.size**0.17)
+        return 1e-3 + 1e-7 * fill, 20 * costs.CALL + 2e-9 * fill * batch
+
+    def entry_gradient(self, left: Tensor, right: Tensor) -> Tensor:
+        """Σ leftᵢ·rightⱼ over a batch, for each stored entry (i, j)."""
         return (left[:, self.rows()] * right[:, self.columns.long()]).sum(0)
+
+
+def as_matrix(name: str, matrix: Any, shape: Sequence[int]) -> SparseMatrix:
+    """A user's SciPy, torch or dense matrix for fields of this shape, in float64 on the CPU."""
+    size = math.prod(shape)
+    if isinstance(matrix, SparseMatrix) and matrix.size == size:
+        return matrix
+    if isinstance(matrix, SparseMatrix):
+        matrix = matrix.to_scipy()
+    if hasattr(matrix, "tocoo"):
+        entries = matrix.tocoo()
+        found, parts = entries.shape, (entries.row, entries.col, entries.data)
+        rows, columns, values = (torch.tensor(part) for part in parts)
+    else:
+        try:
+            matrix = torch.as_tensor(matrix, dtype=torch.float64 if isinstance(matrix, list) else None)
+            found, entries = matrix.shape, matrix.to_sparse_coo().coalesce()
+            rows, columns, values = entries.indices()[0], entries.indices()[-1], entries.values()
+        except (TypeError, ValueError, RuntimeError, IndexError):
+            raise InputError(
+                f"The {name} must be a SciPy, torch or NumPy matrix of {size} × {size}, but got "
+                f"{matrix!r:.60}."
+            ) from None
+    if tuple(found) != (size, size):
+        raise InputError(
+            f"The {name} is {' × '.join(map(str, found))}, but a field of shape {tuple(shape)} has {size} "
+            "values. Check the grid's shape and the number of channels."
+        )
+    if values.is_complex() or not values.isfinite().all():
+        raise InputError(f"The {name} must be real and finite. Write a complex equation with two channels.")
+    return SparseMatrix.from_entries(rows.cpu(), columns.cpu(), values.to("cpu", torch.float64), size)
 
 
 class _Product(torch.autograd.Function):
@@ -123,8 +200,8 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (x,) = ctx.saved_tensors
-        entries = None if x is None else ctx.owner._entry_gradient(gradient, x)
-        return ctx.owner._transposed()(gradient.contiguous()), entries, None
+        entries = None if x is None else ctx.owner.entry_gradient(gradient, x)
+        return ctx.owner.transposed()(gradient.contiguous()), entries, None
 
 
 def _back_substitute(factors: Any, x: Tensor, transpose: str) -> Tensor:
@@ -134,11 +211,9 @@ def _back_substitute(factors: Any, x: Tensor, transpose: str) -> Tensor:
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, x: Tensor, values: Tensor, owner: SparseMatrix, factors: Any, shift: complex
-    ) -> Tensor:
+    def forward(ctx: Any, x: Tensor, values: Tensor, owner: SparseMatrix, factors: Any) -> Tensor:
         solution = _back_substitute(factors, x, "N")
-        ctx.owner, ctx.factors, ctx.shift = owner, factors, shift
+        ctx.owner, ctx.factors = owner, factors
         ctx.save_for_backward(solution if ctx.needs_input_grad[1] else None)
         return solution
 
@@ -146,7 +221,5 @@ class _Solve(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (solution,) = ctx.saved_tensors
         adjoint = _back_substitute(ctx.factors, gradient, "H")
-        entries = None
-        if solution is not None:
-            entries = ctx.owner._entry_gradient(adjoint.conj(), ctx.shift * solution).real
-        return adjoint, entries, None, None, None
+        entries = None if solution is None else -ctx.owner.entry_gradient(adjoint, solution.conj())
+        return adjoint, entries, None, None

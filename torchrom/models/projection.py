@@ -1,33 +1,24 @@
-"""Galerkin projection of a problem on a basis, and the baselines that it is compared with."""
+"""Galerkin projection of a problem on a basis, and the coarse model that it is compared with."""
 
 import copy
 import math
-import warnings
 from collections.abc import Sequence
-from functools import singledispatch
-from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
 from torchrom._checks import per_axis
 from torchrom.bases.base import Basis
-from torchrom.bases.flow import CurlBasis, FourierBasis
-from torchrom.bases.resampling import Resampling, StreamResampling
 from torchrom.bases.tiled import TiledBasis
-from torchrom.errors import AccuracyWarning, InputError
+from torchrom.data.snapshots import Snapshots
+from torchrom.equations.terms import Projection
+from torchrom.errors import InputError
 from torchrom.grid import Grid
 from torchrom.integrators.base import Integrator, Step
 from torchrom.integrators.explicit import RK4
-from torchrom.linalg.blocks import BlockCirculant
-from torchrom.models.convection import LatticeConvection
-from torchrom.models.quadratic import cell_tensors
 from torchrom.models.reduced import ReducedModel
-from torchrom.models.terms import CoarseTerm, DecodedTerm, Term
+from torchrom.models.scaling import warn_of_scale
 from torchrom.problems.base import Problem
-from torchrom.problems.navier_stokes import Convection, Kolmogorov
-from torchrom.problems.waves import SplitConvection
-
-P = TypeVar("P", bound=Problem)
 
 
 def galerkin(
@@ -38,17 +29,31 @@ def galerkin(
     *,
     fast: bool = True,
     quadrature: int | Sequence[int] | None = None,
+    snapshots: Snapshots | Sequence[Snapshots] | None = None,
+    tolerance: float | None = None,
 ) -> ReducedModel:
     """Project the equation on the basis. The model has the basis's device and dtype.
 
     Args:
-        problem: The full-order model.
+        problem: The full-order model. The reduced one shares its parameters.
         basis: A basis of its fields; for `Kolmogorov`, of stream functions.
         integrator: RK4 by default.
         dt: The time step, or `"auto"` for a stable one.
-        fast: False evaluates a built-in nonlinear term on the fine grid, as is done for a user's own.
+        fast: False evaluates every nonlinear term on the fine grid.
         quadrature: For `Kolmogorov`, the points per tile and axis of the fast term. By default, by the modes.
+        snapshots: The training data, on which the points of a local nonlinear term are chosen.
+        tolerance: The relative error of that term on them.
     """
+    values, (problem, basis) = getattr(problem, "values", None), matched(problem, basis)
+    how = Projection(values or problem.values, fast, quadrature, snapshots, tolerance)
+    terms = [projected for term in problem.terms for projected in term.project(basis, how)]
+    model = ReducedModel.of(basis, terms, how.values, integrator or RK4(), dt)
+    warn_of_scale(problem, model)
+    return model
+
+
+def matched(problem: Problem, basis: Basis) -> tuple[Problem, Basis]:
+    """The problem with the basis's device and dtype, and the basis of its fields in its inner product."""
     if not (isinstance(problem, Problem) and isinstance(basis, Basis)):
         raise InputError(
             f"Expected a problem and a basis, but got {type(problem).__name__} and {type(basis).__name__}."
@@ -66,25 +71,29 @@ def galerkin(
             f"The basis has spacing {basis.grid.spacing}, but the problem has {problem.grid.spacing}. "
             "Give the snapshots the problem's grid."
         )
-    basis = trial_basis(problem, basis)
+    if not (basis.grid.uniform and problem.grid.uniform) and not all(
+        torch.allclose(basis.grid.widths(axis), problem.grid.widths(axis), 1e-5, 0)
+        for axis in range(basis.grid.ndim)
+    ):
+        raise InputError(
+            "The basis and the problem have cells of other widths. Give the snapshots the problem's grid."
+        )
+    basis = problem.trial_basis(basis)
     if basis.channels != problem.channels:
         raise InputError(f"The basis has {basis.channels} channels, but the problem has {problem.channels}.")
-    problem = _cast(problem, basis._like)
-    operator = basis._galerkin(problem._linear)
-    forcing = None if problem.forcing is None else basis._analyze(problem.forcing[None])[0]
-    term = None
-    if problem.nonlinear is not None:
-        if fast and isinstance(basis, CurlBasis) and not isinstance(operator, BlockCirculant):
-            fast = False
-            warnings.warn(
-                "These tiles are unequal or bounded, so convection is slowly evaluated on the fine grid. "
-                f"Take periodic subdomains (I) that divide {list(basis.grid.shape)}.",
-                AccuracyWarning,
-                stacklevel=2,
-            )
-        term = _fast_term(problem.nonlinear, basis, quadrature) if fast else None
-        term = term or DecodedTerm(problem.nonlinear)
-    return ReducedModel(basis, operator, forcing, term, integrator or RK4(), dt)
+    problem = _cast(problem, basis.like)
+    if not _same_mass(problem, basis):
+        if not isinstance(basis, TiledBasis):
+            raise InputError("A problem with a mass matrix needs a basis that pod has learned.")
+        basis = basis.replace(mass=problem.mass_matrix)
+    return problem, basis
+
+
+def _same_mass(problem: Problem, basis: Basis) -> bool:
+    first, second = problem.mass_matrix, basis.mass
+    if first is None or second is None:
+        return first is second
+    return all(map(torch.equal, first.buffers(), second.buffers()))
 
 
 def coarse_model(
@@ -98,77 +107,19 @@ def coarse_model(
         raise InputError(
             f"The coarse grid {grid.shape} is finer than the problem's {problem.grid.shape}. Shrink it."
         )
-    coarse = _cast(problem.on(grid), problem._like)
-    transfer = StreamResampling if isinstance(problem, Kolmogorov) else Resampling
-    basis = transfer(problem.grid, grid, problem.channels).to(problem._like)
-    term = None if coarse.nonlinear is None else CoarseTerm(coarse.nonlinear)
-    return ReducedModel(basis, coarse._linear, coarse.forcing, term, integrator or RK4(), dt)
+    coarse = _cast(problem.on(grid), problem.like)
+    if coarse.mass_matrix is not None:
+        raise InputError("A problem with a mass matrix has no coarse model. Solve problem.on(grid) itself.")
+    same = coarse.values.names == problem.values.names  # with_parameters may have changed them since.
+    basis = problem.resampling(grid).to(problem.like)
+    return ReducedModel.of(basis, coarse.terms, (problem if same else coarse).values, integrator or RK4(), dt)
 
 
-def fourier_model(
-    problem: Kolmogorov, modes: int, integrator: Integrator | None = None, dt: Step = "auto"
-) -> ReducedModel:
-    """The Galerkin truncation of a flow to its longest Fourier modes, with at most `modes` unknowns."""
-    if not isinstance(problem, Kolmogorov):
-        raise InputError(
-            "The Fourier truncation is a baseline for Kolmogorov flow only. Use the coarse model."
-        )
-    return galerkin(
-        problem, FourierBasis(problem.grid, modes).to(problem._like), integrator, dt, quadrature=1
-    )
-
-
-def _cast(problem: P, like: Tensor) -> P:
-    fits = (problem.dtype, problem.device) == (like.dtype, like.device)
-    return problem if fits else copy.deepcopy(problem).to(like)
-
-
-@singledispatch
-def trial_basis(problem: Problem, basis: Basis) -> Basis:
-    """The basis of the problem's state that a learned basis stands for."""
-    return basis
-
-
-@trial_basis.register
-def _(problem: Kolmogorov, basis: Basis) -> Basis:
-    if isinstance(basis, CurlBasis):
-        return basis
-    if basis.channels != 1 or basis.mask is not None or basis.scale is not None:
-        raise InputError(
-            "A flow model needs modes of the stream function, without mask or scale, to be divergence-free. "
-            "Learn them from snapshots.map(problem.stream_function)."
-        )
-    if isinstance(basis, TiledBasis):
-        check_smooth(basis.tiling.tiles > 1 and basis.window is None)
-    return CurlBasis(basis)
-
-
-def check_smooth(has_jumps: bool) -> None:
-    if has_jumps:
-        raise InputError(
-            "L-POD cannot model this flow: its stream functions jump at tile edges, and the curl of a jump "
-            "is a sheet of velocity that grows as the grid is refined. Use LO-POD (rom=lopod, or a window)."
-        )
-
-
-@singledispatch
-def _fast_term(function: Any, basis: Basis, quadrature: int | Sequence[int] | None) -> Term | None:
-    return None
-
-
-@_fast_term.register
-def _(function: SplitConvection, basis: Basis, quadrature: int | Sequence[int] | None) -> Term | None:
-    plain = isinstance(basis, TiledBasis) and basis.scale is None
-    return cell_tensors(function, basis) if plain and isinstance(basis, TiledBasis) else None
-
-
-@_fast_term.register
-def _(function: Convection, basis: Basis, quadrature: int | Sequence[int] | None) -> Term | None:
-    *lattice, modes = basis.coefficient_shape
-    if quadrature is None:
-        # Local modes fill a disc of wavenumbers, and 2.5 points per shortest wave proved enough for their
-        # products. Global modes have no such edge, but hold little beyond the 64th wave.
-        local = 2 * math.ceil(1.25 * math.sqrt(modes / math.pi))
-        sizes = zip(basis.grid.shape, lattice, strict=True)
-        quadrature = [min(128 if tiles == 1 else local, n // tiles) for n, tiles in sizes]
-    return LatticeConvection(quadrature)
+def _cast(problem: Problem, like: Tensor) -> Problem:
+    if (problem.dtype, problem.device) == (like.dtype, like.device):
+        return problem
+    # Buffers that were computed with gradients cannot be copied, and need not be: a cast replaces them.
+    shared = {
+        id(tensor): tensor for tensor in (*problem.buffers(), *problem.values.tensors()) if not tensor.is_leaf
+    }
+    return copy.deepcopy(problem, shared).to(like)

@@ -1,30 +1,51 @@
 """The reduced model: a basis, the projected equation, and how to step it."""
 
-from collections.abc import Hashable, Iterator
-from dataclasses import replace
-from itertools import chain
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Self
 
-import torch
 from torch import Tensor, nn
 
 from torchrom._checks import positive_number
-from torchrom.bases.base import Basis
-from torchrom.bases.resampling import Resampling
+from torchrom.bases.base import Basis, Space
+from torchrom.equations.system import System
+from torchrom.equations.terms import Contribution, Linear, Nonlinear, Source, Term
+from torchrom.equations.values import Now, Values
 from torchrom.errors import InputError
-from torchrom.integrators.base import Integrator, Progress, Step, Times
-from torchrom.integrators.system import Dynamics, System
-from torchrom.linalg.caching import Map
+from torchrom.integrators.base import Integrator, Progress, Step, Times, clock
 from torchrom.linalg.frames import Frame
 from torchrom.linalg.gram import Gram
-from torchrom.linalg.operators import DENSE_LIMIT, Operator
+from torchrom.linalg.operators import Operator
 from torchrom.linalg.sparse import SparseMatrix
-from torchrom.models.terms import Term
+
+
+class Closure(Nonlinear):
+    """A module of the orthonormal coefficients S^½ a, as a term."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module, self.linear = module, getattr(module, "linear", False) is True
+
+    def bind(self, space: Space, frame: Frame) -> Contribution:
+        assert isinstance(space, Basis)
+        module, shape = self.module, space.coefficient_shape
+
+        def closed(z: Tensor, now: Now) -> Tensor:
+            balanced = frame.to_balanced(z).reshape(-1, *shape)
+            if (correction := module(balanced)).shape != balanced.shape:
+                raise InputError(
+                    f"A closure must return the shape of its input, {tuple(balanced.shape)}, "
+                    f"but {type(module).__name__} returned {tuple(correction.shape)}."
+                )
+            return frame.from_balanced(correction.flatten(1).contiguous())
+
+        return closed
 
 
 class ReducedModel(System):
-    """S da/dt = Aa + f + N(a), plus a closure. `galerkin`, `coarse_model` and `load` make one.
+    """S da/dt = Σ θₖ(t)·Aₖa + Σ gⱼ(t)·fⱼ + N(a), plus a closure.
 
-    Its states are the coefficients of `basis`. `integrator` and `dt` may be changed at any time.
+    `galerkin`, `coarse_model` and `load` make one. Its states are the coefficients of `basis`. `integrator`
+    and `dt` may be changed at any time.
     """
 
     _layout = "(..., *tiles, mode); basis.encode turns fields into these"
@@ -32,24 +53,40 @@ class ReducedModel(System):
     def __init__(
         self,
         basis: Basis,
-        linear: Operator,
+        linear: Operator | None,
         forcing: Tensor | None,
         term: Term | None,
         integrator: Integrator,
         dt: Step,
         closure: nn.Module | None = None,
+        *,
+        terms: Iterable[Term] = (),
+        values: Values | None = None,
     ) -> None:
-        super().__init__()
         if not isinstance(integrator, Integrator):
             raise InputError(
                 f"integrator must be an Integrator such as torchrom.RK4(), but got {integrator!r}."
             )
-        self.basis, self.state_shape = basis, basis.coefficient_shape
-        self._linear, self._term, self.closure = linear, term, closure
-        self.register_buffer("forcing", forcing)
-        self.integrator = integrator
+        plain = [
+            None if linear is None else Linear(linear),
+            None if forcing is None else Source(forcing),
+            term,
+        ]
+        listed = [part for part in (*plain, *terms) if part is not None]
+        super().__init__(basis.coefficient_shape, listed, Values())
+        self.basis, self.closure, self.integrator = basis, closure, integrator
         self.dt: Step = "auto" if dt == "auto" else positive_number("dt", dt)
-        self.to(basis._like)
+        self.to(basis.like)
+        self.values = values or self.values  # They are shared with the problem, and keep their precision.
+
+    @classmethod
+    def of(
+        cls, basis: Basis, terms: Iterable[Term], values: Values, integrator: Integrator, dt: Step
+    ) -> Self:
+        return cls(basis, None, None, None, integrator, dt, terms=terms, values=values)
+
+    def extra_repr(self) -> str:
+        return f"unknowns={self.dof}, dt={self.dt}, dtype={str(self.dtype).removeprefix('torch.')}"
 
     @property
     def dof(self) -> int:
@@ -57,85 +94,62 @@ class ReducedModel(System):
         return self.basis.dof
 
     @property
-    def is_linear(self) -> bool:
-        return self._term is None and (self.closure is None or getattr(self.closure, "linear", False) is True)
-
-    @property
-    def _has_linear_closure(self) -> bool:
-        return self.closure is not None and self.is_linear
-
-    @property
-    def _folds_closure(self) -> bool:
-        """Whether the closure becomes part of the model's dense matrix."""
-        return self._has_linear_closure and self.basis.size <= DENSE_LIMIT
-
-    @property
-    def _has_waves(self) -> bool:
-        return super()._has_waves and not self._folds_closure
-
-    @property
-    def _orbits(self) -> Tensor | None:
-        return None if self._folds_closure else super()._orbits
-
-    def _dense_form(self, *, by_lines: bool = True) -> tuple[Frame, Tensor]:
-        frame, matrices = super()._dense_form(by_lines=by_lines)
-        if self._folds_closure and (closure := self._nonlinear_in(frame)):
-            matrices = matrices + closure(torch.eye(self.basis.size).to(matrices)[None]).mT
-        return frame, matrices
-
-    def _build_dynamics(self, dense: bool) -> Dynamics:
-        dynamics = super()._build_dynamics(dense)
-        return replace(dynamics, nonlinear=None) if dense and self._folds_closure else dynamics
-
-    @property
     def mass(self) -> Tensor:
         """The Gram matrix S, as a sparse CSR tensor on flattened coefficients."""
-        if self._gram.matrix is not None:
-            return self._gram.matrix.to_sparse()
-        index = torch.arange(self.basis.size + 1, device=self.device)
-        return SparseMatrix(index, index[:-1], self._like.new_ones(self.basis.size)).to_sparse()
+        return (self.gram.matrix or SparseMatrix.diagonal(self.like.new_ones(self.size))).to_sparse()
 
     @property
-    def _gram(self) -> Gram:
-        if (self.basis._like.dtype, self.basis._like.device) != (self.dtype, self.device):
+    def gram(self) -> Gram:
+        if (self.basis.like.dtype, self.basis.like.device) != (self.dtype, self.device):
             raise InputError(
                 "This model shares its basis with one that was moved or cast. Call .to(...) on this one too, "
                 "or copy.deepcopy a model before you move or cast it."
             )
-        return self.basis._gram
+        return self.basis.gram
 
     @property
-    def _volume(self) -> float:
-        return self.basis._volume
+    def space(self) -> Space:
+        return self.basis.space
 
-    def _sources(self) -> Iterator[Tensor]:
-        if self.closure is not None and self._has_linear_closure:
-            yield from chain(self.closure.parameters(), self.closure.buffers())
-        yield from self.buffers(recurse=False)
-        for part in (self.basis, self._linear, self._term):
-            yield from part.buffers() if part else ()
+    @property
+    def shift_axes(self) -> list[int]:
+        return self.basis.shift_axes
 
-    def _stamp(self, key: Hashable) -> Hashable:
-        return super()._stamp(key), id(self.closure)
+    def sources(self) -> Iterator[Tensor]:
+        yield from super().sources()
+        yield from self.basis.buffers()
 
-    def _nonlinear_in(self, frame: Frame) -> Map | None:
-        term = None if self._term is None else self._term.bind(self.basis, frame)
-        if (closure := self.closure) is None:
-            return term
+    def _swappable(self) -> tuple[Any, Callable[[Any], Term]]:
+        return self.closure, Closure
 
-        def closed(z: Tensor) -> Tensor:
-            balanced = frame.to_balanced(z).reshape(-1, *self.state_shape)
-            if (correction := closure(balanced)).shape != balanced.shape:
-                raise InputError(
-                    f"A closure must return the shape of its input, {tuple(balanced.shape)}, "
-                    f"but {type(closure).__name__} returned {tuple(correction.shape)}."
-                )
-            change = frame.from_balanced(correction.flatten(1).contiguous())
-            return change if term is None else change + term(z)
+    def _product(self, first: Tensor, second: Tensor) -> Tensor:
+        return self.basis.volume * (self.gram.times(first) * second).sum(1)
 
-        return closed
+    def _overlap(self, flat: Tensor) -> Tensor | float:
+        """The integral of the background times Φa."""
+        if (steady := self.basis.background) is None:
+            return 0.0
+        return (
+            self.basis.volume
+            * flat
+            @ self.basis.cached("overlap", lambda: self.basis.analyze(steady[None])[0])
+        )
 
-    def with_closure(self, closure: nn.Module | None) -> "ReducedModel":
+    def _energy(self, flat: Tensor, batch: tuple[int, ...]) -> Tensor:
+        energy = self._product(flat, flat) / 2 + self._overlap(flat)
+        if (steady := self.basis.background) is not None:
+            energy = energy + self.basis.volume * self.basis.inner.norm(steady) ** 2 / 2
+        return energy.reshape(batch)
+
+    def _energy_rate(self, flat: Tensor, change: Tensor) -> Tensor:
+        return self._product(flat, change) + self._overlap(change)
+
+    def squared_distance(self, first: Tensor, second: Tensor) -> Tensor:
+        """½∫(u − v)² of the fields that two states stand for."""
+        flat, batch = self.flat(first - second)
+        return self._product(flat, flat).reshape(batch) / 2
+
+    def with_closure(self, closure: nn.Module | None) -> Self:
         """This model with `closure` added to its rate, or with none. The two share everything else.
 
         The closure maps `(batch, *tiles, mode)` to the same shape. It works on the orthonormal coefficients
@@ -147,35 +161,51 @@ class ReducedModel(System):
         if closure is not None:
             if not isinstance(closure, nn.Module):
                 raise InputError(f"A closure must be an nn.Module, but got {closure!r}. Wrap it in one.")
-            if isinstance(self.basis, Resampling):
+            if self.space is not self.basis:
                 raise InputError(
                     "A closure needs tiles and modes, which a coarse model lacks. Use a POD basis."
                 )
-            self.orthonormal(self._like.new_zeros(self.state_shape))  # Fails now if it would fail later.
-            if callable(attach := getattr(closure.to(self._like), "attach", None)):
+            self.orthonormal(self.like.new_zeros(self.state_shape))  # Fails now if it would fail later.
+            if callable(attach := getattr(closure.to(self.like), "attach", None)):
                 closure = attach(self) or closure
-        return ReducedModel(
-            self.basis, self._linear, self.forcing, self._term, self.integrator, self.dt, closure
-        )
+        return self.variant(closure=closure if closure is None else closure.to(self.like))
 
     def orthonormal(self, coefficients: Tensor) -> Tensor:
         """S^½ a: the coefficients as a closure sees them."""
-        return self._gram.plain().to_balanced(self._flat(coefficients)[0]).reshape(coefficients.shape)
+        return self.gram.plain().to_balanced(self.flat(coefficients)[0]).reshape(coefficients.shape)
 
-    def rollout(self, coefficients: Tensor, times: Times, progress: Progress | None = None) -> Tensor:
-        """The coefficients at `times` after the given ones: `(..., time, *tiles, mode)`."""
-        return self.integrator(self, coefficients, times, self.dt, progress)
+    def rollout(
+        self,
+        coefficients: Tensor,
+        times: Times,
+        progress: Progress | None = None,
+        *,
+        start: float = 0.0,
+        plan: str | None = None,
+    ) -> Tensor:
+        """From the coefficients at time `start`, those at `times`: `(..., time, *tiles, mode)`."""
+        return self.integrator(self, coefficients, times, self.dt, progress, **clock(start, plan))
 
-    def predict(self, fields: Tensor, times: Times, progress: Progress | None = None) -> Tensor:
-        """The fields at `times` after the given ones: `(..., time, channel, *space)`."""
-        return self.basis.decode(self.rollout(self.basis.encode(fields), times, progress))
+    def predict(
+        self,
+        fields: Tensor,
+        times: Times,
+        progress: Progress | None = None,
+        *,
+        start: float = 0.0,
+        plan: str | None = None,
+    ) -> Tensor:
+        """From the fields at time `start`, those at `times`: `(..., time, channel, *space)`."""
+        return self.basis.decode(
+            self.rollout(self.basis.encode(fields), times, progress, start=start, plan=plan)
+        )
 
-    def forward(self, fields: Tensor, times: Times) -> Tensor:
-        return self.predict(fields, times)
+    def forward(self, fields: Tensor, times: Times, *, start: float = 0.0) -> Tensor:
+        return self.predict(fields, times, start=start)
 
-    def prepare(self, times: Times) -> "ReducedModel":
+    def prepare(self, times: Times, *, start: float = 0.0) -> Self:
         """Spend more on set-up now, so that each later rollout to such `times` is as fast as it can be."""
         if self.is_linear or self.dt != "auto":
-            dt = self.integrator.auto_step(self, times) if self.dt == "auto" else self.dt
-            self.integrator._prepare(self, times, dt)
+            dt = self.integrator.auto_step(self, times, start=start) if self.dt == "auto" else self.dt
+            self.integrator.prepare(self, times, dt, start)
         return self

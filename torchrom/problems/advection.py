@@ -46,8 +46,14 @@ class AdvectionDiffusion(Problem):
         check_grid_fits(grid, 45 * grid.ndim)
         speeds = [_face_velocity(velocity, grid, axis) for axis in range(grid.ndim)]
         _warn_of_divergence(speeds, grid)
-        matrix = finite_volumes(grid, speeds, viscosity, absorbing=walls == "absorbing")
-        super().__init__(grid, matrix, initial_condition=initial_condition)
+        live, absorbing = isinstance(viscosity, Tensor), walls == "absorbing"
+        operator = {"1": finite_volumes(grid, speeds, 0.0 if live else viscosity, absorbing)}
+        if live:
+            operator["viscosity"] = finite_volumes(
+                grid, [0 * speed.detach() for speed in speeds], 1.0, absorbing
+            )
+        parameters = {"viscosity": viscosity} if live else {}
+        super().__init__(grid, operator, initial_condition=initial_condition, parameters=parameters)
         self._settings = {"velocity": velocity, "viscosity": viscosity, "walls": walls}
 
     def on(self, grid: Grid) -> "AdvectionDiffusion":

@@ -1,7 +1,7 @@
 """Fields that a user gives as numbers, arrays, functions or formulas."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrom._checks import as_tensor
+from torchrom.equations.values import Values
 from torchrom.errors import InputError
 from torchrom.formulas import Formula
 from torchrom.grid import Grid
@@ -18,17 +19,20 @@ from torchrom.linalg.operators import called_on_its_device
 FieldLike = Any
 
 
-def evaluate(value: FieldLike, points: Sequence[Tensor]) -> Tensor:
-    """`value` at the points, in float64. Sequences of formulas or functions are stacked."""
+def evaluate(value: FieldLike, points: Sequence[Tensor], known: Mapping[str, Any] | None = None) -> Tensor:
+    """`value` at the points, in float64. Sequences of formulas or functions are stacked.
+
+    Formulas may use the `known` values besides the coordinates.
+    """
     if callable(value):
         value = _call(value, points)
     if isinstance(value, str):
-        names = dict(zip("xyz", points, strict=False))
+        names = dict(zip("xyz", points, strict=False), **(known or {}))
         value = Formula(value, names)(names)
     if isinstance(value, Sequence) and any(
         isinstance(part, str | Tensor) or callable(part) for part in value
     ):
-        parts = torch.broadcast_tensors(points[0], *(evaluate(part, points) for part in value))
+        parts = torch.broadcast_tensors(points[0], *(evaluate(part, points, known) for part in value))
         return torch.stack(parts[1:])
     if getattr(getattr(value, "dtype", None), "kind", "") == "c" or (
         torch.is_tensor(value) and value.is_complex()
@@ -37,9 +41,10 @@ def evaluate(value: FieldLike, points: Sequence[Tensor]) -> Tensor:
     return as_tensor("A field", value, torch.float64).cpu()
 
 
-def as_field(name: str, value: FieldLike, grid: Grid, channels: int) -> Tensor:
-    """`value` as a field `(channel, *space)`."""
-    field, shape = evaluate(value, grid.points()), (channels, *grid.shape)
+def as_field(name: str, value: FieldLike, grid: Grid, channels: int, values: Values | None = None) -> Tensor:
+    """`value` as a field `(channel, *space)`. A formula may use the values that are plain numbers."""
+    numbers = {n: v for n in values.names if isinstance(v := values.entry(n), float)} if values else {}
+    field, shape = evaluate(value, grid.points(), numbers), (channels, *grid.shape)
     if field.shape == (channels * grid.size,):
         field = field.view(shape)
     if field.shape not in ((), grid.shape, shape):
@@ -50,6 +55,32 @@ def as_field(name: str, value: FieldLike, grid: Grid, channels: int) -> Tensor:
     if not field.isfinite().all():
         raise InputError(f"The {name} holds NaN or inf. Give finite values at every grid point.")
     return field.expand(shape).contiguous()
+
+
+def weighted_fields(
+    name: str, value: FieldLike, grid: Grid, channels: int, parameters: Collection[str]
+) -> list[tuple[str, Tensor]]:
+    """`value` as a sum of fields with weights, which are formulas of t and the parameters."""
+    space, texts = "xyz"[: grid.ndim], [value] * channels if isinstance(value, str) else value
+    if not (
+        isinstance(texts, Sequence) and len(texts) == channels and any(isinstance(t, str) for t in texts)
+    ):
+        return [("1", as_field(name, value, grid, channels))]
+    parts: dict[str, list[FieldLike]] = {}
+    for channel, text in enumerate(texts):
+        pairs = (
+            Formula(text, [*space, "t", *parameters]).separated(space)
+            if isinstance(text, str)
+            else [("1", text)]
+        )
+        if pairs is None:
+            raise InputError(
+                f"The {name} {text!r:.80} is no sum of products of a function of space and one of time and "
+                "parameters. Write it as one, or give it as a term of problem=pde."
+            )
+        for weight, field in pairs:
+            parts.setdefault(weight, [0.0] * channels)[channel] = field
+    return [(weight, as_field(name, fields, grid, channels)) for weight, fields in parts.items()]
 
 
 def _call(function: Any, points: Sequence[Tensor]) -> Any:

@@ -6,7 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from torchrom._checks import finite_number, positive_number
+from torchrom.bases.base import Basis
+from torchrom.bases.tiled import TiledBasis
+from torchrom.equations.terms import Projection
 from torchrom.errors import InputError
+from torchrom.fast_terms.quadratic import CellTensors, cell_tensors
 from torchrom.grid import Grid
 from torchrom.linalg.blocks import BlockCirculant
 from torchrom.linalg.operators import Operator
@@ -25,6 +29,11 @@ class SplitConvection(nn.Module):
 
     def extra_repr(self) -> str:
         return f"strength={self.strength}"
+
+    def projected(self, basis: Basis, how: Projection) -> CellTensors | None:
+        if not isinstance(basis, TiledBasis) or basis.scale is not None or basis.background is not None:
+            return None
+        return cell_tensors(self.derivative, self.strength, basis)
 
     def forward(self, fields: Tensor) -> Tensor:
         u = fields.flatten(1)
@@ -101,6 +110,8 @@ class KdV(Problem):
 def _check_line(name: str, grid: Grid) -> None:
     if grid.ndim != 1:
         raise InputError(f"{name} is one-dimensional, but the grid has shape {grid.shape}. Give one axis.")
+    if not grid.uniform:
+        raise InputError(f"{name} is built in for evenly spaced points only. Type it as problem=pde.")
     check_grid_fits(grid, 100)
 
 

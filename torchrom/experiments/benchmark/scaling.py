@@ -45,14 +45,14 @@ def _operations(learned: TiledBasis, factor: int, periodic: bool) -> tuple[int, 
 
     def assemble() -> None:
         fresh = copy.copy(basis)
-        galerkin(problem, fresh).basis._gram  # noqa: B018
+        galerkin(problem, fresh).basis.gram  # noqa: B018
 
-    dynamics, state = galerkin(problem, basis)._dynamics(dense=False), basis.encode(field).view(1, -1)
+    dynamics, state = galerkin(problem, basis).dynamics(None), basis.encode(field).view(1, -1)
     work: dict[str, Work] = {"assembly": assemble, "encoding": partial(basis.encode, field)}
     work["RK4 step"] = partial(RK4().stepper(dynamics, _STEP), state)
     if basis.window:
         work["CN step"] = partial(CrankNicolson().stepper(dynamics, _STEP), state)
-        work["CN factorization"] = partial(CrankNicolson().stepper, dynamics, _STEP)
+        work["CN factorization"] = partial(CrankNicolson().stepper, dynamics.for_one_step(), _STEP)
     return basis.size, work
 
 

@@ -106,7 +106,7 @@ class Case:
         found = []
         for seed in range(count):
             assert self._solution is not None
-            times = self._solution.times[: self.split.train._steps[-1] + 1]
+            times = self._solution.times[: self.split.train.positions[1][-1] + 1]
             solution = self._solution_from(self.equation.varied_initial_condition(seed), times)
             self._run(solution)
             found.append(self._view(solution).between(*self.split.train.times[[0, -1]].tolist()))
@@ -156,17 +156,24 @@ class Case:
         integrator = build(option("integrator", self._time["integrator"]))
         if dt != "auto" and not {"problem.time", "problem.time.dt"} & set(self.settings.typed):
             try:
-                integrator.check_step(self.equation, dt)
+                integrator.check_step(
+                    self.equation.during(-self._warmup, times[-1].item() - self._warmup), dt
+                )
             except InstabilityError:
                 console.say_once(
                     f"The full model's default step {dt:g} is unstable here, so problem.time.dt=auto."
                 )
                 dt = "auto"
-        return Solution(self.equation, start, times, integrator, dt, self.settings.cache, self._equation)
+        cache = self.settings.cache
+        return Solution(self.equation, start, times, integrator, dt, cache, self._equation, -self._warmup)
 
     def _view(self, solution: Solution) -> Snapshots:
         times = (solution.times - self._warmup).round(decimals=12) if self._warmup else solution.times
-        return Snapshots(solution, self.equation.grid, times, dtype=self.settings.dtype).between(0, math.inf)
+        problem = self.equation
+        labels: dict[str, Any] = {"names": problem.names, "mass": problem.mass_matrix}
+        return Snapshots(solution, problem.grid, times, dtype=self.settings.dtype, **labels).between(
+            0, math.inf
+        )
 
     def _split(self) -> Split:
         data, snapshots, windows = self.config.data, self.snapshots, time_windows(self._time)

@@ -11,10 +11,11 @@ from typing import Any
 from torch import Tensor
 
 from torchrom._memory import gigabytes
-from torchrom.errors import InputError, InstabilityError
+from torchrom.errors import InputError
 from torchrom.experiments.runtime import console
 from torchrom.experiments.runtime.cache import cached, fingerprint
-from torchrom.integrators.base import Integrator, Step
+from torchrom.integrators.base import Integrator, Step, clock
+from torchrom.integrators.marching import schedule
 from torchrom.problems.base import Problem
 
 _SEGMENT_BYTES = 2**25
@@ -28,7 +29,8 @@ class Solution:
     """A full-order trajectory, solved in segments that stream to disk. It is a `FrameSource`.
 
     Each segment starts from the last snapshot of the one before, in every run. So a run that resumes
-    gives the same bits as one that was never stopped.
+    gives the same bits as one that was never stopped. `times` count from the start, where the equation's
+    own time is `clock`.
     """
 
     def __init__(
@@ -40,13 +42,23 @@ class Solution:
         dt: Step,
         root: Path,
         key: Any,
+        clock: float = 0.0,
     ) -> None:
         self.problem, self.start, self.times, self.integrator = problem, start, times, integrator
-        self.dt = integrator.auto_step(problem, times, start) if dt == "auto" else dt
+        self.clock = clock if problem.depends_on_time else 0.0
+        self.dt = integrator.auto_step(problem, times + self.clock, start, self.clock) if dt == "auto" else dt
         self.shape = (1, len(times), *problem.state_shape)
         self.seconds, self.reused = 0.0, True
         parts = [tensor for name, tensor in problem.state_dict().items() if name != "initial_condition"]
-        settings = [key, repr(problem), problem.grid, repr(integrator), self.dt, problem.device.type]
+        settings = [
+            key,
+            repr(problem),
+            problem.grid,
+            repr(integrator),
+            self.dt,
+            problem.device.type,
+            self.clock,
+        ]
         self.folder = root / f"snapshots-{fingerprint(settings, [*parts, start, times])}"
         self._frame_bytes = start.numel() * start.element_size()
         self._loaded: dict[int, Tensor] = {}
@@ -60,6 +72,12 @@ class Solution:
             if (index + 1 - firsts[-1]) * self._frame_bytes > _SEGMENT_BYTES or steps > _SEGMENT_STEPS:
                 firsts.append(index)
         return [*firsts, len(moments)]
+
+    @cached_property
+    def _plan(self) -> str:
+        """One for all segments, whichever of them this run computes."""
+        when = schedule(self.times + self.clock, self.dt, self.clock)
+        return self.integrator.plan(self.problem.during(self.clock, when.moments[-1].item()), when).name
 
     def _announce(self) -> None:
         """Say how much is about to be written, and refuse to fill the disk."""
@@ -100,11 +118,12 @@ class Solution:
                 if report:
                     report((origin + fraction * elapsed[-1].item()) / end)
 
-            try:
-                return {"fields": self.integrator(self.problem, state, elapsed, self.dt, advance)}
-            except InstabilityError as error:
-                since = f" (t counts from {origin:g} after the initial condition.)" if origin else ""
-                raise InstabilityError(f"{error}{since}") from None
+            begin, moments = self.clock + origin, self.clock + self.times[first:last]
+            return {
+                "fields": self.integrator(
+                    self.problem, state, moments, self.dt, advance, **clock(begin, self._plan)
+                )
+            }
 
         tensors, seconds, found = cached(self.folder / f"{number:05}.safetensors", compute)
         self.reused &= found

@@ -70,17 +70,17 @@ def linear(
             note = f"  Taking the operator to run fastest along {fastest} (problem.order={chosen}){way}."
             best = misfit, problem, note + layout
     assert best is not None
-    if grid.ndim > 1 or data._reversed:
+    if grid.ndim > 1 or data.reversed_axes:
         console.say(best[2])
     return best[1]
 
 
 def _directions(data: Snapshots) -> list[tuple[tuple[int, ...], str]]:
     """The reader turns descending axes round. Other files may follow the stored direction, or not."""
-    if not data._reversed:
+    if not data.reversed_axes:
         return [((), "")]
-    names = " and ".join("xyz"[axis] for axis in data._reversed)
-    return [(data._reversed, f", with {names} descending"), ((), f", with {names} ascending")]
+    names = " and ".join("xyz"[axis] for axis in data.reversed_axes)
+    return [(data.reversed_axes, f", with {names} descending"), ((), f", with {names} ascending")]
 
 
 def _layouts(forcing: Any, data: Snapshots) -> list[tuple[Any, str]]:
@@ -138,7 +138,7 @@ def misfits(problem: Problem, data: Snapshots, steps: Iterable[int]) -> list[flo
     """The relative gap between the change after each of these steps and the rate, unless both are zero."""
     found = []
     for step in sorted(steps):
-        pair = torch.stack([data[step], data[step + 1]]).to(problem._like)
+        pair = torch.stack([data[step], data[step + 1]]).to(problem.like)
         change = (pair[1] - pair[0]) / (data.times[step + 1] - data.times[step])
         rate = problem.rate(pair).mean(0)
         found.append(((rate - change).norm() / torch.maximum(change.norm(), rate.norm())).item())

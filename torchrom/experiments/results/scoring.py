@@ -1,6 +1,6 @@
 """Runs a model from the first snapshot of each trajectory, and measures it against the others."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ class Scores:
     series: dict[str, Tensor]
     coefficients: Tensor
     seconds: float
+    plan: str = ""
 
     def mean(self, name: str) -> float:
         """Over the snapshots after the start."""
@@ -28,14 +29,14 @@ class Scores:
 @torch.no_grad()
 def score(model: ReducedModel, reference: Snapshots) -> Scores:
     """`dt="auto"` is replaced in the model by the step that it stands for."""
-    basis, grid, elapsed = model.basis, reference.grid, reference.times - reference.times[0]
+    basis, times = model.basis, reference.times
+    inner = replace(basis.inner, mask=reference.mask)
     start = torch.cat([basis.encode(batch) for batch in reference.select([0]).batches()])
     with console.progress("Running the reduced model") as report:
         began = console.clock()
-        if model.dt == "auto":
-            coefficients, model.dt = model.integrator._with_automatic_step(model, start, elapsed, report)
-        else:
-            coefficients = model.rollout(start, elapsed, report)
+        coefficients, model.dt, plan = model.integrator.run(
+            model, start, times, model.dt, report, start=times[0].item()
+        )
         seconds = console.clock() - began
 
     states = coefficients.flatten(0, 1)
@@ -45,9 +46,8 @@ def score(model: ReducedModel, reference: Snapshots) -> Scores:
             truth, done = truth.to(model.device), sum(part.shape[1] for part in norms)
             fields, best = basis.decode(states[done : done + len(truth)]), basis.project(truth)
             parts = truth, fields - truth, fields - best, best - truth
-            scaled = [metrics.weighted(part, grid, reference.mask, basis.scale) for part in parts]
-            slopes = [metrics.gradient_norm(part, grid, reference.mask) for part in scaled[:2]]
-            norms.append(torch.stack([*(metrics.norm(part, grid) for part in scaled), *slopes]))
+            slopes = [metrics.gradient_norm(part, inner) for part in parts[:2]]
+            norms.append(torch.stack([*map(inner.norm, parts), *slopes]))
             report(done / len(states))
     size, solution, rom, projection, slope, slope_error = torch.cat(norms, 1)
     series = {
@@ -55,9 +55,15 @@ def score(model: ReducedModel, reference: Snapshots) -> Scores:
         "rom_error": metrics.ratio(rom, size),
         "projection_error": metrics.ratio(projection, size),
         "gradient_error": metrics.ratio(slope_error, slope),
-        "reference_energy": grid.cell_volume * size**2 / 2,
+        "reference_energy": inner.volume * size**2 / 2,
         "energy": model.energy(states),
-        "energy_rate": torch.cat([model.energy_rate(part) for part in states.split(32)]),
+        "energy_rate": _energy_rates(model, coefficients, times),
     }
     shaped = {name: values.cpu().view(reference.trajectories, -1) for name, values in series.items()}
-    return Scores(reference.times, shaped, coefficients, seconds)
+    return Scores(reference.times, shaped, coefficients, seconds, str(plan))
+
+
+def _energy_rates(model: ReducedModel, coefficients: Tensor, times: Tensor) -> Tensor:
+    if model.depends_on_time:
+        return torch.stack([*map(model.energy_rate, coefficients.unbind(1), times.tolist())], 1)
+    return torch.cat([model.energy_rate(part) for part in coefficients.flatten(0, 1).split(32)])

@@ -22,10 +22,10 @@ from torchrom import (
     staggered,
 )
 from torchrom.bases.resampling import StreamResampling
+from torchrom.equations.system import System
 from torchrom.experiments.flow import FlowCase, long_run, reference_statistics, statistics, statistics_panels
 from torchrom.experiments.studies.common import learn, median_seconds, projection_curve
 from torchrom.experiments.studies.report import Section
-from torchrom.integrators.system import System
 from torchrom.plotting import Curve, Panel
 from torchrom.plotting.style import label
 

@@ -32,11 +32,11 @@ def prepare(settings: Settings, record: Record) -> tuple[Case, Built]:
         console.say(f"With {model.dof} unknowns this model is no smaller than the full one. Lower I or q.")
     if "dt" not in settings.given and model.dt != "auto":
         try:
-            model.integrator.check_step(model, model.dt)
+            model.integrator.check_step(model.during(*case.snapshots.times[[0, -1]].tolist()), model.dt)
         except InstabilityError:
             console.say(f"The usual dt={model.dt:g} is too large for this model, so dt=auto is taken.")
             model.dt = "auto"
-        model._cache.clear()  # So that the online time includes this check.
+        model.forget()  # So that the online time includes this check.
     return case, built
 
 
@@ -63,11 +63,12 @@ def evaluate(case: Case, model: ReducedModel, record: Record, *, brief: bool = F
         if len(part := case.scored(part)):
             steps = torch.searchsorted(case.snapshots.times, part.times)
             solution, projection = (
-                scores.series[f"{kind}_error"][part._trajectories][:, steps].mean().item()
+                scores.series[f"{kind}_error"][part.positions[0]][:, steps].mean().item()
                 for kind in ("solution", "projection")
             )
             errors[f"solution_error_{name}"], projections[f"projection_error_{name}"] = solution, projection
     if not brief:
+        console.say(f"Plan: {scores.plan}.")
         energy = scores.series["energy"].sum(0)
         diagnosis.warn_of_growth(model, scores)
         diagnosis.warn_of_another_equation(case, model, scores)

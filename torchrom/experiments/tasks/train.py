@@ -20,6 +20,7 @@ from torchrom.experiments.results.record import Record
 from torchrom.experiments.runtime import console
 from torchrom.experiments.runtime.processes import HelperDone, is_main, lightning_arguments, quiet_lightning
 from torchrom.experiments.tasks.simulate import evaluate, prepare, report
+from torchrom.integrators.marching import schedule
 from torchrom.linalg.operators import negligible
 from torchrom.models.reduced import ReducedModel
 
@@ -168,12 +169,15 @@ def _identity(case: Case) -> str:
 @torch.no_grad()
 def step_seconds(model: ReducedModel, state: torch.Tensor, steps: int = 20) -> float:
     """The least of five timings of one plain step."""
-    dynamics = model._dynamics(dense=model.basis.size <= 256)
-    step, timings = model.integrator.stepper(dynamics, float(model.dt)), []
+    dt = float(model.dt)
+    dynamics = model.dynamics(
+        model.integrator.plan(model, schedule(torch.tensor([steps * dt]).double(), dt)).symmetry
+    )
+    step, timings = model.integrator.timed_stepper(dynamics, dt, model.depends_on_time), []
     z = dynamics.frame.enter(state.reshape(1, -1))
     for _ in range(5):
         start = console.clock()
         for _ in range(steps):
-            step(z)
+            step(z, 0.0)
         timings.append((console.clock() - start) / steps)
     return min(timings)

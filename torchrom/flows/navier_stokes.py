@@ -1,14 +1,20 @@
 """Incompressible flow in a periodic box, by the staggered scheme of Harlow and Welch."""
 
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchrom import staggered
 from torchrom._checks import finite_number, positive_number, whole_number
-from torchrom.errors import InputError
+from torchrom.bases.base import Basis
+from torchrom.bases.tiled import TiledBasis
+from torchrom.equations.terms import Projection
+from torchrom.errors import AccuracyWarning, InputError
+from torchrom.flows import staggered
+from torchrom.flows.bases import CurlBasis, StreamResampling
+from torchrom.flows.convection import LatticeConvection
 from torchrom.grid import Grid
 from torchrom.linalg.caching import CachingModule
 from torchrom.linalg.operators import Operator
@@ -50,6 +56,23 @@ class Convection(CachingModule):
         super().__init__()
         self.grid = grid
 
+    def projected(self, basis: Basis, how: Projection) -> LatticeConvection | None:
+        if not isinstance(basis, CurlBasis):
+            return None
+        if basis.strides is None:
+            warnings.warn(
+                "These tiles are unequal or bounded, so convection is slowly evaluated on the fine grid. "
+                f"Take periodic subdomains (I) that divide {list(basis.grid.shape)}.",
+                AccuracyWarning,
+                stacklevel=5,
+            )
+            return None
+        return (
+            LatticeConvection.for_basis(basis)
+            if how.quadrature is None
+            else LatticeConvection(how.quadrature)
+        )
+
     def forward(self, velocity: Tensor) -> Tensor:
         (dx, dy), (u, v) = self.grid.spacing, velocity.unbind(-3)
         north, east = u.roll(-1, -1), v.roll(-1, -2)
@@ -58,7 +81,7 @@ class Convection(CachingModule):
         f, g = spin * (east + v), spin * (north + u)
         f, g = f.roll(1, -1).add_(f), g.roll(1, -2).add_(g)
         source = (f - f.roll(1, -2)).add_(g.roll(1, -1) - g, alpha=dx / dy)
-        poisson = self._cached(
+        poisson = self.cached(
             "poisson",
             lambda: staggered.inverse_laplacian_symbol(self.grid, u) / dx**2 + 0j,
             (u.dtype, u.device),
@@ -94,8 +117,8 @@ class Kolmogorov(Problem):
         drag: float = 0.1,
         seed: int = 0,
     ) -> None:
-        if grid.ndim != 2 or not all(grid.periodic):
-            raise InputError(f"Kolmogorov flow needs a periodic 2D grid, but got {grid}.")
+        if grid.ndim != 2 or not all(grid.periodic) or not grid.uniform:
+            raise InputError(f"Kolmogorov flow needs a periodic 2D grid of equal cells, but got {grid}.")
         check_grid_fits(grid, 60)
         y = grid.points()[1]
         push = finite_number("amplitude", amplitude) * torch.sin(finite_number("wavenumber", wavenumber) * y)
@@ -118,9 +141,26 @@ class Kolmogorov(Problem):
     def on(self, grid: Grid) -> "Kolmogorov":
         return Kolmogorov(grid, **self._settings)
 
+    def trial_basis(self, basis: Basis) -> Basis:
+        """The curls of a basis of stream functions."""
+        if isinstance(basis, CurlBasis):
+            return basis
+        if basis.channels != 1 or any(
+            part is not None for part in (basis.mask, basis.scale, basis.background)
+        ):
+            raise InputError(
+                "A flow model needs modes of the stream function, without mask, scale or background, to be "
+                "divergence-free. Learn them from snapshots.map(problem.stream_function)."
+            )
+        check_smooth(isinstance(basis, TiledBasis) and basis.tiling.tiles > 1 and basis.window is None)
+        return CurlBasis(basis)
+
+    def resampling(self, coarse: Grid) -> Basis:
+        return StreamResampling(self.grid, coarse, self.channels)
+
     def varied_initial_condition(self, seed: int) -> Tensor:
         """Other random eddies."""
-        return _random_eddies(self.grid, self._settings["seed"] + 1 + seed).to(self._like)
+        return _random_eddies(self.grid, self._settings["seed"] + 1 + seed).to(self.like)
 
     def vorticity(self, velocity: Tensor) -> Tensor:
         """`(..., 1, x, y)`, at the upper corner of each cell."""
@@ -137,6 +177,14 @@ class Kolmogorov(Problem):
     def divergence(self, velocity: Tensor) -> Tensor:
         """`(..., 1, x, y)`, at the cell centres."""
         return staggered.divergence(velocity, self.grid)
+
+
+def check_smooth(has_jumps: bool) -> None:
+    if has_jumps:
+        raise InputError(
+            "L-POD cannot model this flow: its stream functions jump at tile edges, and the curl of a jump "
+            "is a sheet of velocity that grows as the grid is refined. Use LO-POD (rom=lopod, or a window)."
+        )
 
 
 def _random_eddies(grid: Grid, seed: int) -> Tensor:

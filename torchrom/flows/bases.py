@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchrom import staggered
 from torchrom._checks import whole_number
 from torchrom.bases.base import Basis
+from torchrom.bases.resampling import Resampling
 from torchrom.errors import InputError
+from torchrom.flows import staggered
 from torchrom.grid import Grid
 
 
@@ -16,21 +17,21 @@ class CurlBasis(Basis):
     def __init__(self, stream: Basis) -> None:
         super().__init__(stream.grid, 2, stream.coefficient_shape)
         self.stream = stream
-        self.to(stream._like)
+        self.to(stream.like)
 
     @property
     def dof(self) -> int:
         return self.stream.dof
 
     @property
-    def _strides(self) -> tuple[int, ...] | None:
-        return self.stream._strides
+    def strides(self) -> tuple[int, ...] | None:
+        return self.stream.strides
 
-    def _synthesize(self, coefficients: Tensor) -> Tensor:
-        return staggered.curl(self.stream._synthesize(coefficients), self.grid)
+    def synthesize(self, coefficients: Tensor) -> Tensor:
+        return staggered.curl(self.stream.synthesize(coefficients), self.grid)
 
-    def _analyze(self, fields: Tensor) -> Tensor:
-        return self.stream._analyze(staggered.vorticity(fields, self.grid))
+    def test(self, fields: Tensor) -> Tensor:
+        return self.stream.test(staggered.vorticity(fields, self.grid))
 
 
 class FourierBasis(Basis):
@@ -61,7 +62,7 @@ class FourierBasis(Basis):
             min(n, next_fast_len(3 * k + 1, True)) for k, n in zip(reaches, grid.shape, strict=True)
         )
         super().__init__(grid, 1, (*lattice, 1))
-        x, y = staggered.wave_angles(lattice, self._like)
+        x, y = staggered.wave_angles(lattice, self.like)
         size = torch.hypot(x * lattice[0] / lengths[0], y * lattice[1] / lengths[1]) / (2 * torch.pi)
         self.kept: Tensor
         self.register_buffer("kept", size < self._radius, persistent=False)
@@ -71,15 +72,15 @@ class FourierBasis(Basis):
         return self._count
 
     @property
-    def _strides(self) -> tuple[int, ...]:
+    def strides(self) -> tuple[int, ...]:
         return (1, 1)
 
-    def _synthesize(self, coefficients: Tensor) -> Tensor:
+    def synthesize(self, coefficients: Tensor) -> Tensor:
         lattice = self.coefficient_shape[:2]
         waves = torch.fft.rfft2(coefficients.view(-1, 1, *lattice), norm="ortho") * self.kept
         return torch.fft.irfft2(resized(waves, lattice, self.grid.shape), s=self.grid.shape, norm="ortho")
 
-    def _analyze(self, fields: Tensor) -> Tensor:
+    def test(self, fields: Tensor) -> Tensor:
         lattice = self.coefficient_shape[:2]
         waves = resized(torch.fft.rfft2(fields, norm="ortho"), self.grid.shape, lattice) * self.kept
         return torch.fft.irfft2(waves, s=lattice, norm="ortho").flatten(1)
@@ -92,3 +93,14 @@ def resized(waves: Tensor, source: tuple[int, ...], target: tuple[int, ...]) -> 
     rows = torch.arange(-x, x + 1, device=waves.device)
     result[..., rows, : y + 1] = waves[..., rows, : y + 1]
     return result
+
+
+class StreamResampling(Resampling):
+    """Fourier interpolation of the stream function, which keeps staggered velocities divergence-free."""
+
+    def _move(self, fields: Tensor, source: Grid, target: Grid) -> Tensor:
+        # Rolled by one, the corners of both grids start at the lower bounds.
+        stream = staggered.stream_function(fields, source).roll((1, 1), (-2, -1))
+        waves = resized(torch.fft.rfft2(stream, norm="forward"), source.shape, target.shape)
+        moved = torch.fft.irfft2(waves, s=target.shape, norm="forward").roll((-1, -1), (-2, -1))
+        return staggered.curl(moved, target)

@@ -1,11 +1,7 @@
-"""Saving and loading models and bases, without pickle.
+"""Writes a tree of parts to a file, and reads it back."""
 
-A file describes a tree of parts. Each part is a name from `_PARTS` and the arguments of its constructor,
-so these names and arguments are the file format: renaming one needs a new version and a migration.
-"""
-
-import inspect
 import os
+from collections.abc import Sequence
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -16,54 +12,21 @@ from torch import Tensor, nn
 from torchrom._checks import existing_device
 from torchrom._tensor_files import read_tensors, write_tensors
 from torchrom.bases.base import Basis
-from torchrom.bases.flow import CurlBasis, FourierBasis
-from torchrom.bases.resampling import Resampling, StreamResampling
-from torchrom.bases.tiled import TiledBasis
-from torchrom.closures import ConvClosure, StencilClosure
 from torchrom.errors import InputError
-from torchrom.grid import Grid
-from torchrom.integrators import RK4, CrankNicolson, Exponential, GaussLegendre, Integrator
-from torchrom.linalg.blocks import BlockCirculant, BlockSparse
+from torchrom.integrators import Integrator
 from torchrom.linalg.caching import Map
-from torchrom.linalg.sparse import SparseMatrix
-from torchrom.models.convection import LatticeConvection
-from torchrom.models.quadratic import CellTensors
 from torchrom.models.reduced import ReducedModel
-from torchrom.models.terms import CoarseTerm, DecodedTerm
-from torchrom.problems.navier_stokes import Convection, Friction
-from torchrom.problems.waves import SplitConvection
-from torchrom.tiling import SampledWindow
+from torchrom.storage import format1, format2
 
-FORMAT_VERSION = 1
+#: The newest version. A file has the lowest that can hold it.
+FORMAT_VERSION = 2
 
-_PARTS: dict[str, type] = {
-    "model": ReducedModel,
-    "grid": Grid,
-    "window": SampledWindow,
-    "tiled basis": TiledBasis,
-    "curl basis": CurlBasis,
-    "fourier basis": FourierBasis,
-    "resampling": Resampling,
-    "stream resampling": StreamResampling,
-    "sparse matrix": SparseMatrix,
-    "block sparse": BlockSparse,
-    "block circulant": BlockCirculant,
-    "friction": Friction,
-    "decoded term": DecodedTerm,
-    "coarse term": CoarseTerm,
-    "cell tensors": CellTensors,
-    "lattice convection": LatticeConvection,
-    "staggered convection": Convection,
-    "split convection": SplitConvection,
-    "rk4": RK4,
-    "crank-nicolson": CrankNicolson,
-    "gauss-legendre": GaussLegendre,
-    "exponential": Exponential,
-    "stencil closure": StencilClosure,
-    "conv closure": ConvClosure,
+_PARTS = {
+    part.name: (version, part)
+    for version, parts in enumerate([format1.PARTS, format2.PARTS], 1)
+    for part in parts
 }
-_NAMES = {kind: name for name, kind in _PARTS.items()}
-#: The constructor arguments that may hold a user's own code, and the argument of `load` that brings it back.
+#: The arguments that may hold a user's own code, and the argument of `load` that brings it back.
 _OWN_CODE = {"closure": "closure", "function": "nonlinear", "integrator": "integrator"}
 
 
@@ -79,9 +42,10 @@ def save(model: ReducedModel | Basis, path: str | os.PathLike[str], *, overwrite
     if Path(path).exists() and not overwrite:
         raise InputError(f"{path} exists already. Choose another name, or pass overwrite=True.")
     tensors: dict[str, Tensor] = {}
-    dtype = str(model._like.dtype).removeprefix("torch.")
-    root = _describe(model, "root", tensors)
-    write_tensors(path, tensors, {"version": FORMAT_VERSION, "dtype": dtype, "root": root})
+    dtype = str(model.like.dtype).removeprefix("torch.")
+    versions: set[int] = set()
+    root = _describe(model, "root", tensors, versions)
+    write_tensors(path, tensors, {"version": max(versions), "dtype": dtype, "root": root})
 
 
 def load(
@@ -89,13 +53,13 @@ def load(
     *,
     device: torch.device | str = "cpu",
     closure: nn.Module | None = None,
-    nonlinear: Map | None = None,
+    nonlinear: Map | Sequence[Map] | None = None,
     integrator: Integrator | None = None,
 ) -> Any:
     """Read the model or basis that `save` wrote. No code is read from the file.
 
     If the model was made with your own `closure`, `nonlinear` term or `integrator`, pass a like one here,
-    and it receives the stored weights.
+    and it receives the stored weights. Several nonlinear terms go in a list, in their order.
     """
     tensors, description = read_tensors(path)
     if not isinstance(description, dict) or "root" not in description:
@@ -106,17 +70,21 @@ def load(
             f"{FORMAT_VERSION}. Upgrade torchrom."
         )
     given = {"closure": closure, "nonlinear": nonlinear, "integrator": integrator}
-    own = {name: code for name, code in given.items() if code is not None}
+    own = {
+        name: [*code] if isinstance(code, list | tuple) else [code]
+        for name, code in given.items()
+        if code is not None
+    }
     dtype = getattr(torch, description["dtype"])
     result = _build(description["root"], tensors, own, dtype).to(existing_device(device), dtype)
-    if own:
-        raise InputError(f"{path} needs no {' or '.join(own)} of your own. Leave that argument out.")
+    if unused := [name for name, rest in own.items() if rest]:
+        raise InputError(f"{path} needs no {' or '.join(unused)} of your own. Leave that argument out.")
     if isinstance(result, ReducedModel) and result.closure is not None:
         result = result.with_closure(result.closure.eval())
     return result
 
 
-def _describe(value: Any, name: str, tensors: dict[str, Tensor]) -> Any:
+def _describe(value: Any, name: str, tensors: dict[str, Tensor], versions: set[int]) -> Any:
     if value is None or isinstance(value, bool | str):
         return value
     if isinstance(value, Real):
@@ -125,15 +93,15 @@ def _describe(value: Any, name: str, tensors: dict[str, Tensor]) -> Any:
         tensors[name] = value
         return {"tensor": name}
     if isinstance(value, list | tuple):
-        return [_describe(item, f"{name}.{i}", tensors) for i, item in enumerate(value)]
+        return [_describe(item, f"{name}.{i}", tensors, versions) for i, item in enumerate(value)]
     role, node = name.rpartition(".")[2], dict[str, Any]()
-    if type(value) in _NAMES:
-        parameters = inspect.signature(type(value)).parameters.values()
-        named = [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-        arguments = {key: _argument(value, key) for key in named}
-        node["part"] = _NAMES[type(value)]
+    writers = ((version, part) for version, part in _PARTS.values() if part.kind is type(value))
+    written = ((version, part, part.write(value)) for version, part in writers)
+    if found := next((entry for entry in written if entry[2] is not None), None):
+        versions.add(found[0])
+        node["part"] = found[1].name
         node["arguments"] = {
-            key: _describe(item, f"{name}.{key}", tensors) for key, item in arguments.items()
+            key: _describe(item, f"{name}.{key}", tensors, versions) for key, item in (found[2] or {}).items()
         }
     elif role in _OWN_CODE:
         node["own"], node["name"] = _OWN_CODE[role], getattr(value, "__name__", type(value).__name__)
@@ -143,15 +111,10 @@ def _describe(value: Any, name: str, tensors: dict[str, Tensor]) -> Any:
         )
     if isinstance(value, nn.Module) and ("own" in node or role == "closure"):
         node["weights"] = {
-            key: _describe(t, f"{name}.weights.{key}", tensors) for key, t in value.state_dict().items()
+            key: _describe(t, f"{name}.weights.{key}", tensors, versions)
+            for key, t in value.state_dict().items()
         }
     return node
-
-
-def _argument(part: Any, key: str) -> Any:
-    if key == "window" and callable(part.window):
-        return SampledWindow(part.tiling.profiles)
-    return getattr(part, key) if hasattr(part, key) else getattr(part, f"_{key}")
 
 
 def _build(node: Any, tensors: dict[str, Tensor], own: dict[str, Any], dtype: torch.dtype) -> Any:
@@ -162,14 +125,14 @@ def _build(node: Any, tensors: dict[str, Tensor], own: dict[str, Any], dtype: to
     if "tensor" in node:
         return tensors[node["tensor"]]
     if "own" in node:
-        if node["own"] not in own:
+        if not own.get(node["own"]):
             raise InputError(
                 f"This model was made with your own {node['name']}, and files hold no code. "
                 f"Pass it in: load(path, {node['own']}=...)."
             )
-        part = own.pop(node["own"])
+        part = own[node["own"]].pop(0)
     elif node["part"] in _PARTS:
-        part = _PARTS[node["part"]](
+        part = _PARTS[node["part"]][1].read(
             **{k: _build(v, tensors, own, dtype) for k, v in node["arguments"].items()}
         )
     else:

@@ -4,16 +4,15 @@ import torch
 from torch import Tensor
 
 from torchrom._checks import require_memory
-from torchrom.bases.base import Basis, significant
+from torchrom.bases.base import Space, significant
 from torchrom.bases.tiled import TiledBasis
-from torchrom.linalg.caching import Map
+from torchrom.equations.terms import Contribution, Nonlinear
+from torchrom.equations.values import Now
 from torchrom.linalg.frames import Frame
-from torchrom.linalg.operators import negligible
-from torchrom.models.terms import Term
-from torchrom.problems.waves import SplitConvection
+from torchrom.linalg.operators import Operator, negligible
 
 
-class CellTensors(Term):
+class CellTensors(Nonlinear):
     """T[i, j, k] = −c/3·Σ φᵢ φⱼ Dφₖ over one cell. Mode i gains T aⱼ aₖ and mode k loses T aᵢ aⱼ, so the
     term is exact, does no work, and costs the same on every fine grid.
 
@@ -34,13 +33,13 @@ class CellTensors(Term):
         for name, value in {"tensors": tensors, "kinds": kinds, "near": near, "far": far}.items():
             self.register_buffer(name, value)
 
-    def bind(self, basis: Basis, frame: Frame) -> Map:
+    def bind(self, space: Space, frame: Frame) -> Contribution:
         groups = [(self.kinds == kind).nonzero()[:, 0] for kind in range(len(self.tensors))]
         parts = [
             (t.flatten(0, 1), self.near[g], self.far[g]) for t, g in zip(self.tensors, groups, strict=True)
         ]
 
-        def term(z: Tensor) -> Tensor:
+        def term(z: Tensor, now: Now) -> Tensor:
             a = frame.leave(z)
             result = torch.zeros_like(a)
             for tensor, near, far in parts:
@@ -54,11 +53,11 @@ class CellTensors(Term):
         return term
 
 
-def cell_tensors(convection: SplitConvection, basis: TiledBasis) -> CellTensors:
+def cell_tensors(derivative: Operator, strength: float, basis: TiledBasis) -> CellTensors:
     (axis,), (tiles, q), device = basis.tiling.axes, basis.coefficient_shape, basis.modes.device
-    alike = basis._strides is not None and basis._commutes(lambda u: convection.derivative(u[:, 0])[:, None])
-    values = torch.cat(list(basis._units(q if alike else basis.size)))[:, 0]
-    both = torch.stack([values, convection.derivative(values)]).unflatten(1, (-1, q))
+    alike = basis.strides is not None and basis.commutes(lambda u: derivative(u[:, 0])[:, None])
+    values = torch.cat(list(basis.functions(q if alike else basis.size)))[:, 0]
+    both = torch.stack([values, derivative(values)]).unflatten(1, (-1, q))
     edges = axis.edge(torch.arange(axis.cells + 1)).tolist()
 
     def on_cell(cell: int) -> Tensor:
@@ -75,7 +74,7 @@ def cell_tensors(convection: SplitConvection, basis: TiledBasis) -> CellTensors:
     kinds = []
     for functions, slopes in cells:
         u, slope = functions[near].flatten(0, 1), slopes[far].flatten(0, 1)
-        tensor = torch.stack([(row * u) @ slope.T for row in u]) * (-convection.strength / 3)
+        tensor = torch.stack([(row * u) @ slope.T for row in u]) * (-strength / 3)
         kind = next((i for i, known in enumerate(tensors) if negligible(tensor - known, known)), len(tensors))
         tensors[kind : kind + 1] = [tensor]
         kinds.append(kind)

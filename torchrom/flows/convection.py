@@ -6,18 +6,18 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchrom import staggered
 from torchrom._checks import per_axis, whole_number
-from torchrom.bases.base import Basis
-from torchrom.bases.flow import CurlBasis, resized
-from torchrom.linalg.blocks import multiply
+from torchrom.bases.base import Basis, Space
+from torchrom.equations.terms import Contribution, Nonlinear
+from torchrom.flows import staggered
+from torchrom.flows.bases import CurlBasis, resized
 from torchrom.linalg.caching import Map
-from torchrom.linalg.frames import Frame, wavenumbers
+from torchrom.linalg.frames import Frame
 from torchrom.linalg.gram import Diagonalized
-from torchrom.models.terms import Term
+from torchrom.linalg.lattices import multiply, wavenumbers
 
 
-class LatticeConvection(Term):
+class LatticeConvection(Nonlinear):
     """V × ω by the trapezoidal rule on a few points per tile.
 
     A wave of coefficients with wavenumber k over an I × I lattice makes only the Fourier modes k + I·m. So
@@ -29,6 +29,8 @@ class LatticeConvection(Term):
         points: Quadrature points per tile, along each axis.
     """
 
+    in_waves = True
+
     def __init__(self, points: int | Sequence[int]) -> None:
         super().__init__()
         self.points = tuple(whole_number("quadrature", n) for n in per_axis("quadrature", points, 2))
@@ -36,21 +38,37 @@ class LatticeConvection(Term):
     def extra_repr(self) -> str:
         return f"points={self.points}"
 
-    def bind(self, basis: Basis, frame: Frame) -> Map:
-        gram = basis._gram
-        assert isinstance(basis, CurlBasis) and isinstance(gram, Diagonalized)
+    @classmethod
+    def for_basis(cls, basis: Basis) -> "LatticeConvection":
+        """With enough points for these modes."""
+        *lattice, modes = basis.coefficient_shape
+        # Local modes fill a disc of wavenumbers, and 2.5 points per shortest wave proved enough for their
+        # products. Global modes have no such edge, but hold little beyond the 64th wave.
+        local = 2 * math.ceil(1.25 * math.sqrt(modes / math.pi))
+        sizes = zip(basis.grid.shape, lattice, strict=True)
+        return cls([min(128 if tiles == 1 else local, n // tiles) for n, tiles in sizes])
+
+    def bind(self, space: Space, frame: Frame) -> Contribution:
+        assert isinstance(space, CurlBasis) and isinstance(space.gram, Diagonalized)
+        term, waves = self._in_waves(space, space.gram), space.gram.frame
+        if frame is waves:
+            return lambda z, now: term(z)
+        return lambda z, now: frame.enter(waves.leave(term(waves.enter(frame.leave(z)))))
+
+    def _in_waves(self, basis: CurlBasis, gram: Diagonalized) -> Map:
         lattice, grid = basis.coefficient_shape[:2], basis.grid
         shape = tuple(n * points for n, points in zip(lattice, self.points, strict=True))
-        spread, collect = _alias_maps(lattice, self.points, basis._like.device)
+        spread, collect = _alias_maps(lattice, self.points, basis.like.device)
 
-        units = basis.stream._units(basis.coefficient_shape[-1])
+        units = basis.stream.functions(basis.coefficient_shape[-1])
         spectra = torch.cat(
             [resized(torch.fft.rfft2(u[:, 0], norm="forward"), grid.shape, shape) for u in units]
         )
         table = collect(spectra).unflatten(1, (-1, math.prod(self.points))).transpose(0, 1)
-        table = (gram.units().mT @ table * math.sqrt(math.prod(lattice))).contiguous()
+        table = (gram.units().to(table).mT @ table * math.sqrt(math.prod(lattice))).contiguous()
+        weights = (gram.symmetry.weights(basis.like) if gram.symmetry.shifts else basis.like.new_ones(1)) + 0j
 
-        x, y = staggered.wave_angles(shape, basis._like)
+        x, y = staggered.wave_angles(shape, basis.like)
         angles = x * shape[0] / grid.shape[0], y * shape[1] / grid.shape[1]
         d_dx, d_dy = (1j * torch.sin(angle) / h for angle, h in zip(angles, grid.spacing, strict=True))
         spin = staggered.laplacian_symbol(angles, grid) + 0j
@@ -58,13 +76,14 @@ class LatticeConvection(Term):
         tests = -grid.size * torch.stack(torch.broadcast_tensors(d_dx, d_dy))
 
         def term(z: Tensor) -> Tensor:
-            stream = spread(multiply(z, table).transpose(0, 1).flatten(1))
+            stream = spread(multiply(z / weights, table).transpose(0, 1).flatten(1))
             fields = torch.fft.irfft2(stream[:, None] * derivatives, s=shape, norm="forward")
             flux = torch.fft.rfft2(fields[:, :2] * fields[:, 2:], norm="forward")
             load = collect(torch.addcmul(flux[:, 0] * tests[0], flux[:, 1], tests[1]))
             # Conjugating the small factors twice spares a second, conjugated table.
             load = load.unflatten(1, (len(table), -1)).transpose(0, 1).conj_physical()
-            return multiply(load, table.mT).conj_physical()
+            change = multiply(load, table.mT).conj_physical() * weights
+            return change if z.is_complex() else change.real
 
         return term
 

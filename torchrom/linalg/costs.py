@@ -1,0 +1,55 @@
+"""Rough times in seconds of the operations that a rollout is made of, by which the planner chooses.
+
+They were fitted on two CPU cores in float64. Only their ratios matter.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from torchrom.linalg.symmetry import Symmetry
+
+#: Calling torch at all.
+CALL = 4e-6
+#: One multiply-add in a product of large matrices.
+MULTIPLY = 3e-11
+#: Reading one entry of a matrix that is used for one vector.
+READ = 2e-10
+
+
+def sweep(values: float) -> float:
+    """An elementwise operation."""
+    return CALL + 5e-10 * values
+
+
+def fft(values: float) -> float:
+    return 8 * CALL + 4e-9 * values
+
+
+def product(entries: float, batch: float, blocks: int = 1) -> float:
+    """Matrices with this many real entries in all, times a batch of vectors."""
+    return 2 * CALL + 1e-7 * blocks + entries * (READ + batch * MULTIPLY)
+
+
+def blockwise(symmetry: "Symmetry", batch: float) -> float:
+    """One matrix per block of a symmetry, times a batch of vectors. With shifts they are complex."""
+    parts = 2 if symmetry.shifts else 1
+    blocks = symmetry.blocks if symmetry.width > 1 else 0
+    return product(parts * symmetry.blocks * symmetry.width**2, parts * batch, blocks)
+
+
+def frame(symmetry: "Symmetry", batch: float, *, rotated: bool) -> float:
+    """Entering or leaving the frame of a symmetry, and the eigenvectors of a Gram matrix if `rotated`."""
+    transform = fft(math.prod(symmetry.shape) * batch) if symmetry.shifts else 0.0
+    return transform + (blockwise(symmetry, batch) + CALL if rotated else 0.0)
+
+
+def dissection(lattice: Sequence[int], width: int, neighbours: int, batch: int) -> tuple[float, float]:
+    """Factorizing a block-sparse matrix, and one solve."""
+    tiles, size = math.prod(lattice), math.prod(lattice) * width
+    thickness = 2 if neighbours > 3 ** len(lattice) else 1
+    front = min(size, 3 * thickness * size / max(lattice))
+    depth = math.log2(tiles) + 1
+    factorize = 2e-4 * tiles + 10 * MULTIPLY * front**3 + 2e-8 * size * front
+    return factorize, 10 * CALL * depth + product(min(size**2, 3 * size * front), batch)

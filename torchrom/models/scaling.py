@@ -1,0 +1,56 @@
+"""The warning for coupled waves whose channels are not scaled so that their squares sum to the energy."""
+
+import itertools
+import warnings
+
+import torch
+
+from torchrom.errors import AccuracyWarning
+from torchrom.linalg.krylov import fastest_growth
+from torchrom.linalg.operators import seeded_noise
+from torchrom.models.reduced import ReducedModel
+from torchrom.problems.base import Problem
+
+_PROBES = 16
+
+
+@torch.no_grad()
+def warn_of_scale(problem: Problem, model: ReducedModel) -> None:
+    """Two channels exchange energy without making any if Lᵢⱼ/sᵢ² = −Lⱼᵢᵀ/sⱼ². Probes show the s that fits."""
+    if problem.channels == 1:
+        return
+    operator, channels = problem.listed.operator(problem.outlook.reference), problem.channels
+    noise = seeded_noise((_PROBES, *problem.state_shape), problem.like)
+    tests = noise if problem.mass_matrix is not None else problem.inner.weighted(noise, volume=1)
+    columns = []
+    for channel in range(channels):
+        alone = torch.zeros_like(noise)
+        alone[:, channel] = noise[:, channel]
+        columns.append((operator(alone.flatten(1)).view_as(noise) * tests).flatten(2).sum(2))
+    coupling = torch.stack(columns, 2).double().cpu()
+    scale = [1.0] * channels if model.basis.scale is None else model.basis.scale.tolist()
+    right, off = {0: scale[0]}, False
+    for i, j in itertools.combinations(range(channels), 2):
+        there, back = coupling[:, i, j], coupling[:, j, i]
+        if min(there.norm(), back.norm()) <= 1e-9 * coupling.norm():
+            continue
+        if (alike := -(there @ back / (there.norm() * back.norm())).item()) > 0.9:
+            ratio = (back.norm() / there.norm()).sqrt().item()
+            right.setdefault(j, right.setdefault(i, scale[i]) * ratio)
+            excess = ratio * scale[i] / scale[j]
+            off |= max(excess, 1 / excess) > (1.001 if alike > 0.9999 else 1.5)
+    if off and _gains_energy(model):
+        suggestion = ", ".join(f"{right.get(channel, scale[channel]):.6g}" for channel in range(channels))
+        warnings.warn(
+            "This model can gain energy that its equation does not, since the squares of its channels do "
+            f"not add up to the equation's own energy. Learn the basis with scale=[{suggestion}] "
+            "(data.scale).",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+
+
+def _gains_energy(model: ReducedModel) -> bool:
+    operator, gram = model.listed.operator(model.outlook.reference), model.gram
+    start = gram.solve(gram.times(seeded_noise((1, model.size), model.like)))
+    return fastest_growth(lambda x: gram.solve(operator(x)), start, 30, gram.times) > 1e-4

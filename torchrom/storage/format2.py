@@ -1,0 +1,105 @@
+"""The parts that format 2 adds: weighted terms and their values, and other inner products."""
+
+from typing import Any, NoReturn
+
+from torch import Tensor, nn
+
+from torchrom.bases.base import Basis
+from torchrom.bases.tiled import TiledBasis
+from torchrom.equations.signals import Table
+from torchrom.equations.terms import Linear, Source, Term
+from torchrom.equations.values import Values
+from torchrom.errors import InputError
+from torchrom.formulas import Formula
+from torchrom.grid import Grid
+from torchrom.integrators.base import Integrator, Step
+from torchrom.models.reduced import ReducedModel
+from torchrom.storage.format1 import tiled_basis
+from torchrom.storage.parts import Part, attributes, plain
+
+
+class _Absent:
+    """Stands for a user's function of t, which a file cannot hold."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __repr__(self) -> str:
+        return "<a function, not stored>"
+
+    def __call__(self, t: Tensor) -> NoReturn:
+        raise InputError(
+            f"{self.name} was a Python function, and files hold no code. Give it again, or a formula or "
+            f"table: model.with_parameters({self.name}=...)."
+        )
+
+
+def _values(values: Values) -> dict[str, Any]:
+    def stored(name: str, entry: Any) -> Any:
+        if isinstance(entry, list):
+            return [stored(name, member) for member in entry]
+        return _Absent(name) if callable(entry) and not isinstance(entry, Formula | Table) else entry
+
+    entries = [values.entry(name) for name in values.names]
+    trainable = [isinstance(entry, nn.Parameter) for entry in entries]
+    return {"names": values.names, "entries": [*map(stored, values.names, entries)], "trainable": trainable}
+
+
+def _read_values(names: list[str], entries: list[Any], trainable: list[bool]) -> Values:
+    parts = zip(names, entries, trainable, strict=True)
+    return Values({name: nn.Parameter(entry) if live else entry for name, entry, live in parts})
+
+
+def weighted_terms(model: ReducedModel) -> dict[str, Any]:
+    terms = list(model.listed)
+    return {"terms": terms, "weights": [term.weight for term in terms], "values": model.values}
+
+
+def with_weights(terms: list[Term], weights: list[Formula]) -> list[Term]:
+    for term, weight in zip(terms, weights, strict=True):
+        term.weight = weight
+    return terms
+
+
+def _read_model(
+    basis: Basis,
+    terms: list[Term],
+    weights: list[Formula],
+    values: Values,
+    integrator: Integrator,
+    dt: Step,
+    closure: nn.Module | None,
+) -> ReducedModel:
+    return ReducedModel.of(basis, with_weights(terms, weights), values, integrator, dt).variant(
+        closure=closure
+    )
+
+
+def _grid(grid: Grid) -> dict[str, Any]:
+    return {
+        "points": [grid.coordinates(axis).tolist() for axis in range(grid.ndim)],
+        **attributes(grid, "periodic bounds"),
+    }
+
+
+PARTS = [
+    Part(
+        "model of terms",
+        ReducedModel,
+        lambda model: weighted_terms(model) | attributes(model, "basis integrator dt closure"),
+        _read_model,
+    ),
+    plain("linear term", Linear, "operator"),
+    plain("source", Source, "field"),
+    Part("values", Values, _values, _read_values),
+    plain("formula", Formula, "text"),
+    plain("table", Table, "times values"),
+    plain("absent function", _Absent, "name"),
+    Part("uneven grid", Grid, _grid, Grid.from_points),
+    Part(
+        "weighted tiled basis",
+        TiledBasis,
+        lambda basis: tiled_basis(basis) | attributes(basis, "mass background names units"),
+        TiledBasis,
+    ),
+]

@@ -11,7 +11,6 @@ import torchrom
 from torchrom import ConvClosure, Grid, InputError, Snapshots, StencilClosure
 from torchrom.closures.training import ClosureData, ClosureModule
 from torchrom.experiments.runtime.processes import quiet_lightning
-from torchrom.integrators import Integrator
 
 KINDS = [StencilClosure, ConvClosure]
 
@@ -70,12 +69,12 @@ def test_one_closure_serves_every_tile_and_domain_size(kind):
 
 
 @pytest.mark.parametrize("window", [None, "sin2"])
-def test_a_merged_linear_closure_gives_the_plain_answer_and_gradients(monkeypatch, window):
+def test_a_merged_linear_closure_gives_the_plain_answer_and_gradients(window):
     problem, model = small_model(window)
     closure = scrambled(StencilClosure(4, 2, features=1), size=0.05)
     results = []
     for plan in ("dense", "sparse"):
-        fields = model.with_closure(closure).predict(problem.initial_condition, steps(3, 0.4))
+        fields = model.with_closure(closure).predict(problem.initial_condition, steps(3, 0.4), plan=plan)
         results.append((fields, *torch.autograd.grad(fields[..., :9].sum(), closure.parameters())))
     assert all(distance(fast, plain) < 1e-9 for fast, plain in zip(*results, strict=True))
 

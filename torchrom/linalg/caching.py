@@ -19,7 +19,7 @@ def fingerprint(tensor: Tensor) -> Hashable:
     # Fused optimizers and edits of `.data` leave the version as it is.
     if isinstance(tensor, nn.Parameter) and tensor.layout == torch.strided:
         return id(tensor), zlib.crc32(tensor.detach().cpu().contiguous().numpy().data)
-    return id(tensor), 0 if tensor.is_inference() else tensor._version
+    return id(tensor), 0 if tensor.is_inference() else tensor._version  # noqa: SLF001
 
 
 def leaves(tensors: Iterable[Tensor]) -> list[Tensor]:

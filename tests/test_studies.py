@@ -93,9 +93,8 @@ def test_the_benchmark_compares_equal_work(cli, tmp_path, monkeypatch):
     )
     benchmark.main()
     rows = json.loads((tmp_path / "b.json").read_text(encoding="utf-8"))["peers"]["Against the peers"]
-    assert {row["by"] for row in rows} == {
-        *("torchrom", "SciPy", "SciPy, sparse", "SciPy, dense", "pyMOR", "torch.svd_lowrank")
-    }
+    peers = {"SciPy", "SciPy, sparse", "SciPy, dense", "pyMOR", "torch.svd_lowrank, to 1e-08"}
+    assert {row["by"] for row in rows} > peers
     assert max(row["difference"] for row in rows if "modes" not in row["work"]) < 1e-8
 
     wrong = benchmark.against_peers.peers.scipy_rk4

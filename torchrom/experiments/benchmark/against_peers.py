@@ -4,7 +4,7 @@ import copy
 import importlib.util
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -30,7 +30,8 @@ from torchrom.experiments.config.settings import Settings
 from torchrom.experiments.runtime import console
 
 _BATCH = 256
-_SAME_RESIDUAL = 1e-3
+#: How near the residual of a randomized SVD must come to ours: enough for most uses, and as good as equal.
+_RESIDUAL_GAPS = (1e-3, 1e-8)
 _METHODS: dict[str, tuple[dict[str, Any], Callable[[], Any], float]] = {
     "L-POD": ({"modes": 20}, RK4, 0.1),
     "LO-POD": ({"modes": 15, "window": "bump"}, CrankNicolson, 0.025),
@@ -171,9 +172,11 @@ def _decompositions(train: Snapshots, pymor: bool, repeats: int) -> list[dict[st
 
     # The peer is tuned beforehand and free of charge: its least work that is accurate enough.
     ours = contenders["torchrom"]()
-    settings = sorted(itertools.product((16, 20, 25, 30, 45), range(6)), key=lambda s: s[0] * (s[1] + 1))
-    tries = (partial(peers.randomized_modes, matrix, 15, *setting) for setting in settings)
-    contenders["torch.svd_lowrank"] = next(way for way in tries if gap(way(), ours) <= _SAME_RESIDUAL)
+    settings = sorted(itertools.product((16, 20, 25, 30, 45, 60), range(9)), key=lambda s: s[0] * (s[1] + 1))
+    tries: Iterator[Work] = (partial(peers.randomized_modes, matrix, 15, *setting) for setting in settings)
+    for allowed in _RESIDUAL_GAPS:
+        way = next(way for way in tries if gap(way(), ours) <= allowed)
+        contenders[f"torch.svd_lowrank, to {allowed:.0e}"], tries = way, itertools.chain([way], tries)
     if pymor:
         contenders["pyMOR"] = lambda: torch.from_numpy(peers.pymor_modes(matrix.numpy(), 15))
-    return compare("15 modes of the LO-POD patches", contenders, gap, _SAME_RESIDUAL, repeats)
+    return compare("15 modes of the LO-POD patches", contenders, gap, max(_RESIDUAL_GAPS), repeats)

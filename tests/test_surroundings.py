@@ -1,6 +1,7 @@
 """The command on other systems, on a full disk, and beside other runs in TensorBoard."""
 
 import io
+import json
 import os
 import shutil
 import sys
@@ -8,12 +9,11 @@ from pathlib import PureWindowsPath
 
 import pytest
 import torch
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from tensorboard.plugins.hparams import metadata
 
 from torchrom.experiments import benchmark, studies
 from torchrom.experiments import cli as command
 from torchrom.experiments.cases import solution
+from torchrom.experiments.results.logs import HYPERPARAMETERS
 from torchrom.experiments.results.record import Record
 from torchrom.experiments.runtime import console
 
@@ -84,21 +84,29 @@ def test_running_out_of_memory_is_one_message(cli, monkeypatch):
     assert cli(*LINE, fails="ran out of memory").metrics["status"] == "invalid"
 
 
-def test_each_hyperparameter_has_one_type_in_all_runs(cli):
+def hparams_table(folder, column):
+    """The rows that TensorBoard's own backend gives its HParams view, sorted by one column."""
+    from tensorboard.backend.event_processing import data_provider, plugin_event_multiplexer
+    from tensorboard.plugins import base_plugin
+    from tensorboard.plugins.hparams import hparams_plugin
+    from werkzeug.test import Client
+
+    runs = plugin_event_multiplexer.EventMultiplexer().AddRunsFromDirectory(str(folder)).Reload()
+    context = base_plugin.TBContext(data_provider=data_provider.MultiplexerDataProvider(runs, str(folder)))
+    routes = hparams_plugin.HParamsPlugin(context).get_plugin_apps()
+    assert Client(routes["/experiment"]).post(json={}).status_code == 200
+    request = {"colParams": [{"hparam": column, "order": "ORDER_ASC"}], "sliceSize": 99}
+    reply = Client(routes["/session_groups"]).post(json=request | {"allowedStatuses": ["STATUS_UNKNOWN"]})
+    return [group["hparams"] for group in json.loads(reply.data)["sessionGroups"]]
+
+
+@pytest.mark.filterwarnings("ignore:html5lib:DeprecationWarning")
+def test_tensorboard_sorts_by_every_hyperparameter(cli):
     small = "problem.shape=16", "problem.time.dt=0.2", "task=project", "compare=false", "q=2"
-    folder = cli("-m", *small, "I=4,[2,8],[a,b]", "seed=0,x").folder
-    runs = []
-    for point in sorted(folder.glob("lopod*"), key=lambda path: path.name[-1]):
-        content = EventAccumulator(str(point)).Reload().PluginTagToContent("hparams")
-        runs.append(
-            metadata.parse_session_start_info_plugin_data(content[metadata.SESSION_START_INFO_TAG]).hparams
-        )
-    kinds = {(name, run[name].WhichOneof("kind")) for run in runs for name in run}
-    assert len(kinds) == len(dict(kinds)) and len(runs) == 6
-    assert [(run["I"].number_value, run["subdomains"].string_value) for run in runs[:4:2]] == [
-        (4, "4"),
-        (4, "2x8"),
-    ]
+    folder = cli("-m", *small, "I=8,[2,8],2,[a,b]", "seed=0,x").folder
+    assert all(len(hparams_table(folder, column)) == 8 for column in HYPERPARAMETERS)
+    rows = [row for row in hparams_table(folder, "I") if row["status"] == "ok"]
+    assert [(row["I"], row["subdomains"]) for row in rows] == [(2, "2"), (4, "2x8"), (8, "8")]
 
 
 def test_a_run_without_training_does_not_import_lightning(spawn):

@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
-.PHONY: run test lint reproduce benchmark lock
+.PHONY: run test lint reproduce benchmark floors lock
 
 # The main job. Other settings: make run ARGS="rom=lpod q=10"
 run: $(READY)
@@ -26,6 +26,17 @@ $(READY): requirements.lock pyproject.toml
 	$(BIN)/python -m pip install --quiet -r requirements.lock
 	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation --editable .
 	touch $@
+
+# The tests with the least versions that pyproject.toml allows, for the package and these extras.
+FLOORS := import tomllib; p = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+	extras = [p["optional-dependencies"][name] for name in ("hdf5", "netcdf", "joblib", "slurm")]; \
+	print(*(need.replace(">=", "==") for need in sum(extras, p["dependencies"])), sep="\n")
+floors:
+	$(PYTHON) -m venv --clear build/floors
+	$(PYTHON) -c '$(FLOORS)' > build/floors.txt
+	build/floors/bin/python -m pip install --quiet -c build/floors.txt --editable ".[hdf5,netcdf,joblib,slurm]" \
+		build hatchling hypothesis pytest scikit-fem
+	build/floors/bin/python -m pytest -o filterwarnings= $(ARGS)
 
 # Resolves the newest versions that pyproject.toml allows. torch stays at the version that is locked.
 lock:

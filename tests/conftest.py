@@ -63,7 +63,9 @@ class Outcome:
 def cli(tmp_path, shared_cache, monkeypatch, capsys):
     """Runs the command in this process, which spares the imports. `fails` is part of the expected message."""
     from torchrom.experiments.cli import main
+    from torchrom.experiments.runtime import console
 
+    console.say_once.cache_clear()  # What a test hears must not depend on those before it.
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("TORCHROM_CACHE", str(shared_cache))
     monkeypatch.setenv("HYDRA_FULL_ERROR", "")

@@ -1,6 +1,7 @@
 """Runs in a batch job's environment. Lightning reads it on import, so each takes a fresh process."""
 
 import json
+import socket
 
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -26,6 +27,19 @@ def test_a_run_in_a_slurm_job_writes_everything(spawn, tmp_path, arguments, envi
     assert logged.value == pytest.approx(error)
     assert (tmp_path / "job" / "csv" / "metrics.csv").exists()
     assert (tmp_path / "job" / "checkpoints" / "last.ckpt").exists() == (arguments is TRAIN)
+
+
+def test_two_tasks_of_a_job_train_one_closure(spawn, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        job = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
+    job |= {"SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "2", "SLURM_NODEID": "0"}
+    arguments = *TRAIN, "device=cpu", "trainer.devices=2", "hydra.run.dir=job"
+    tasks = [spawn(*arguments, environment=job | {"SLURM_PROCID": n, "SLURM_LOCALID": n}) for n in "01"]
+    outputs = [task.communicate(timeout=300) for task in tasks]
+    assert [task.returncode for task in tasks] == [0, 0], outputs
+    assert [out.count("Outputs:") for out, _ in outputs] == [1, 0]
+    assert len(list((tmp_path / "job").glob("events.*"))) == 1
 
 
 @pytest.mark.parametrize("arguments", [(*TRAIN, "trainer.devices=4"), (*LINE, "fabric.devices=4")])

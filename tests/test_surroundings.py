@@ -114,3 +114,11 @@ def test_a_run_without_training_does_not_import_lightning(spawn):
     imported = {line.rpartition("|")[2].strip() for line in err.splitlines()}
     assert "matplotlib" in imported
     assert not imported & {"lightning", "torch._dynamo"}
+
+
+def test_an_old_torch_opens_no_pickle(cli, monkeypatch, tmp_path):
+    torch.save(torch.rand(8, 16), tmp_path / "u.pt")
+    monkeypatch.setattr(torch, "__version__", "2.9.1+cpu")
+    monkeypatch.setattr(torch, "load", None)
+    cli(*LINE, "task=train", "closure=stencil", "train.resume=u.pt", fails="CVE-2026-24747")
+    cli("problem=snapshots", "data.path=u.pt", "data.axes=tx", fails="CVE-2026-24747")

@@ -46,7 +46,7 @@ class Folder:
                 raise clash(self.path / name, self._option)
 
     def reserve_folder(self, name: str) -> None:
-        for path in (self.path / part for part in (name, *Path(name).parents)):
+        for path in (self.path / part for part in (Path(name), *Path(name).parents)):
             if os.path.lexists(path) and not path.is_dir():
                 raise clash(path, self._option)
 

@@ -28,6 +28,10 @@ class RunLogger(Logger):
             self._logs.add_scalars(metrics, step or 0)
 
     def save(self) -> None:
-        if self._logs and time.monotonic() - self._saved > _SECONDS_BETWEEN_SAVES:
+        if time.monotonic() - self._saved > _SECONDS_BETWEEN_SAVES:
+            self.finalize("running")
+
+    def finalize(self, status: str) -> None:
+        if self._logs:
             self._logs.save()
-            self._saved = time.monotonic()
+        self._saved = time.monotonic()

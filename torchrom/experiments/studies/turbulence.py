@@ -19,13 +19,13 @@ from torchrom import (
     galerkin,
     metrics,
     plotting,
-    staggered,
 )
 from torchrom.bases.resampling import StreamResampling
 from torchrom.equations.system import System
 from torchrom.experiments.flow import FlowCase, long_run, reference_statistics, statistics, statistics_panels
 from torchrom.experiments.studies.common import learn, median_seconds, projection_curve
 from torchrom.experiments.studies.report import Section
+from torchrom.flows import staggered
 from torchrom.plotting import Curve, Panel
 from torchrom.plotting.style import label
 

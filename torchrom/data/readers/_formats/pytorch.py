@@ -8,12 +8,13 @@ from typing import Any
 
 import torch
 
-from torchrom._checks import require_memory
+from torchrom._checks import require_memory, require_safe_torch_load
 from torchrom.data.readers._contents import Contents, Variable, in_memory, sparse_in_memory
 from torchrom.errors import InputError
 
 
 def open_pytorch(path: Path) -> Contents:
+    require_safe_torch_load(path)
     require_memory(path.stat().st_size, f"Loading {path.name}", "Save it as .npy or HDF5, which stream.")
     with path.open("rb") as file:
         if file.read(1) not in (b"P", b"\x80"):

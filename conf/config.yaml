@@ -39,11 +39,19 @@ data:
   bounds: null
   interval: null
   fill_value: null
+  gaps: null # fill or mask
+  resample: null # true, or the sizes of a grid
+  box: null # per axis [lower, upper], a coordinate or null
+  level: null
+  stride: null
+  steps: null # [start, stop]
+  every: null
   delimiter: null
   decimal: null
   encoding: null
   header: null
   coordinate_column: null
+  columns: null
 
 train:
   loss: rollout # or term

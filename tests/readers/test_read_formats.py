@@ -1,7 +1,9 @@
 import os
 import pickle
+import struct
 import subprocess
 import sys
+import zlib
 
 import h5py
 import numpy as np
@@ -54,6 +56,13 @@ def test_missing_empty_and_foreign_files(tmp_path):
         ("u.bin", U.tobytes(), "neither text nor a known binary format"),
         ("u.mat", b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
         ("u.xlsx", b"PK\x03\x04", "Export the sheet as CSV"),
+        ("era5", b"GRIB\0\0\0\2", "it is GRIB. Convert it with: cdo"),
+        ("u.hdf", b"\x0e\x03\x13\x01", "it is HDF4"),
+        ("u.dat", b"#!TDV112", "binary Tecplot"),
+        ("B00001.vc7", b"\0\1", "Export it from DaVis"),
+        ("u.dat.h5", b"\x89HDF\r\n\x1a\n", "a Fluent file"),
+        ("u.zip", b"PK\x05\x06" + bytes(18), "Unpack it"),
+        ("U", b"/*---*/\nFoamFile\n{\n}\n3\n(1 2 3)", "folder of the whole case"),
     ]:
         (tmp_path / name).write_bytes(content)
         assert expected in refusal(tmp_path / name)
@@ -108,6 +117,40 @@ def test_matlab_struct_cell_and_complex(tmp_path, save):
     assert snapshots.times.tolist() == pytest.approx(T)
 
 
+@pytest.mark.parametrize("save", [save_mat, save_mat73])
+def test_a_cell_goes_by_its_name(tmp_path, save):
+    cell = np.empty(1, object)
+    cell[0] = U
+    save(tmp_path / "u.mat", U=cell if save is save_mat else [U], x=X, y=Y, t=T)
+    assert_array_equal(fields(tmp_path / "u.mat", variable="U")[0, :, 0], U)
+
+
+@pytest.mark.parametrize("compress", [False, True])
+def test_matlab_objects_are_no_damage(tmp_path, compress):
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    inner = element(6, struct.pack("<II", 13, 0)) + element(5, struct.pack("<ii", 6, 1)) + element(1, b"")
+    inner += element(6, struct.pack("<6I", 0xDD000000, 2, 1, 1, 1, 1))
+    names = b"".join(element(1, name) for name in (b"label", b"MCOS", b"string"))
+    string = element(14, element(6, struct.pack("<II", 17, 0)) + names + element(14, inner))
+    if compress:
+        string = struct.pack("<II", 15, len(zlib.compress(string))) + zlib.compress(string)
+    save_mat(tmp_path / "u.mat", u=U, wet=U > 0, x=X, y=Y, t=T)
+    saved = (tmp_path / "u.mat").read_bytes()
+    (tmp_path / "u.mat").write_bytes(saved[:128] + string + saved[128:] + string)
+    assert_array_equal(fields(tmp_path / "u.mat")[0, :, 0], U)
+
+
+@pytest.mark.parametrize("size", [512, 4096])
+def test_hdf5_behind_a_user_block(tmp_path, size):
+    with h5py.File(tmp_path / "u.jld2", "w", userblock_size=size) as file:
+        file["u"] = U
+    with (tmp_path / "u.jld2").open("r+b") as file:
+        file.write(b"HDF5-based Julia Data Format")
+    assert_array_equal(fields(tmp_path / "u.jld2", axes="txy")[0, :, 0], U)
+
+
 def test_hdf5_scales_and_fill_value(tmp_path):
     with h5py.File(tmp_path / "u.h5", "w") as file:
         file["results/u"] = np.where(np.arange(6) == 2, -1.0, noise(6, 6))
@@ -155,7 +198,7 @@ def test_missing_extra(tmp_path, monkeypatch, name, module, command):
 
 
 def test_importing_loads_no_format_library():
-    code = "import sys, torchrom.data.readers; print({'scipy.io', 'h5py', 'xarray'} & set(sys.modules))"
+    code = "import sys, torchrom.data.readers; print({'scipy.io', 'h5py', 'xarray', 'zarr'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

@@ -126,10 +126,44 @@ def test_bounds_and_interval(npz):
     assert snapshots.grid.bounds == ((-1, 1),) and snapshots.times.tolist() == [0, 0.5, 1, 1.5, 2]
 
 
-def test_stretched_grid(npz):
-    path = npz(u=U, x=X**2, t=T)
-    assert "stretched: the spacing of x varies from 0.01562 to 0.2031" in refusal(path)
-    assert read_snapshots(path, bounds=[0, 1]).grid.spacing == (0.125,)
+@pytest.mark.parametrize("direction", [1, -1])
+@pytest.mark.parametrize("points", [X**2, np.cos(np.pi * np.arange(8) / 7)[::-1]])
+def test_uneven_grid(npz, either_way, points, direction):
+    values = noise(5, 8, 6)
+    path = npz(u=values[:, ::direction], x=points[::direction], y=np.arange(6), t=T)
+    snapshots = read_snapshots(path, periodic=[False, True])
+    assert_array_equal(snapshots.load()[0, :, 0], values)
+    assert snapshots.grid.nodes == (tuple(points), None) and "of uneven size" in notes(snapshots)
+    assert snapshots.reversed_axes == (0,) * (direction < 0)
+    assert read_snapshots(path, bounds=[0, 1]).grid.uniform
+
+
+def test_uneven_periodic_axis_takes_its_period_from_the_repeated_end(npz):
+    closed = np.linspace(0, 1, 9) ** 1.5
+    grid = read_snapshots(npz(u=wave(closed), x=closed, t=T), periodic=True).grid
+    assert grid.gaps(0).tolist() == pytest.approx(np.diff(closed))
+
+
+@pytest.mark.parametrize("wrong", [0.1, X[2], np.nan])
+def test_coordinates_that_turn_round(npz, wrong):
+    message = refusal(npz(u=U, x=np.where(np.arange(8) == 3, wrong, X), t=T))
+    assert "x neither ascends nor descends throughout: entry 3" in message
+
+
+@pytest.mark.parametrize("several", [False, True])
+@pytest.mark.parametrize("axes", ["tcxy", "txyc", "cxyt"])
+def test_a_scalar_and_a_steady_field_beside_a_vector(tmp_path, axes, several):
+    scalar, vector, steady = noise(6, 7, 5), noise(6, 2, 7, 5, seed=1), noise(7, 5, seed=2)
+    for number, part in enumerate([slice(3), slice(3, 6)] if several else [slice(6)]):
+        b = np.einsum(f"txy->{axes.replace('c', '')}", scalar[part])
+        v = np.einsum(f"tcxy->{axes}", vector[part])
+        np.savez(tmp_path / f"s{number}.npz", b=b, v=v, depth=steady, t=np.arange(6)[part])
+    snapshots = read_snapshots(tmp_path, variable=["b", "v", "depth"], axes=axes)
+    expected = np.concatenate([scalar[:, None], vector, np.broadcast_to(steady, (6, 1, 7, 5))], 1)
+    assert_array_equal(snapshots.load()[0], expected)
+    assert snapshots.names == ("b", "v_0", "v_1", "depth") and snapshots.times.tolist() == list(range(6))
+    if several and axes == "tcxy":
+        assert "t has 3 times" in refusal(tmp_path, variable="b", axes=axes)
 
 
 def test_round_off_in_coordinates(npz):

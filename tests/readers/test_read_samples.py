@@ -1,8 +1,10 @@
 import os
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose, assert_array_equal
 from reader_files import notes, refusal
 
 from torchrom.data.readers import read_operator, read_snapshots
@@ -27,6 +29,9 @@ pytestmark = pytest.mark.skipif(
             "400 trajectories",
         ),
         ("iris_ostia_monthly.nc", {"periodic": [True, False]}, (1, 54, 1, 432, 18), "(26.4 %)"),
+        ("deephpm_KS.mat", {"periodic": True}, (1, 251, 1, 511), "is dropped"),
+        ("deephpm_burgers.mat", {"periodic": True}, (1, 101, 1, 256), "from x"),
+        ("deephpm_NLS.mat", {"periodic": True}, (1, 501, 2, 512), "usol_re, usol_im"),
     ],
 )
 def test_snapshots(name, hints, shape, note):
@@ -41,6 +46,46 @@ def test_stacked_channels_keep_their_scales():
 
 def test_an_initial_condition_called_x_is_no_coordinate():
     assert "data.variable=y" in refusal(FOLDER / "neuralop_burgers_test_16.pt")
+
+
+def test_comsol_export():
+    snapshots = read_snapshots(FOLDER / "pinnacle_heat_longtime.dat")
+    stored = np.loadtxt(FOLDER / "pinnacle_heat_longtime.dat", comments="%", encoding="utf-8")
+    assert_array_equal(snapshots.load()[0, :, 0], stored[:, 2:].reshape(12, 16, 501).T)
+    assert snapshots.times[-1] == 100 and (snapshots.names, snapshots.units) == (("u",), ("K",))
+    assert_allclose(snapshots.grid.bounds, [(0, 1), (0, 1)], atol=1e-12)
+
+
+def test_measured_piv():
+    files = sorted((FOLDER / "pivpy_insight").iterdir())
+    stored = np.stack([np.loadtxt(file, delimiter=",", skiprows=1) for file in files])
+    stored = stored.reshape(6, 43, 41, 5).transpose(0, 3, 2, 1)[..., ::-1]
+    valid = stored[:, 4:] > 0
+    snapshots = read_snapshots(FOLDER / "pivpy_insight")
+    assert_array_equal(snapshots.load()[0], stored[:, 2:4] * valid.any(0))
+    assert snapshots.names == ("U", "V") and "1,535 of 10,578 vectors" in notes(snapshots)
+    filled = read_snapshots(FOLDER / "pivpy_insight", gaps="fill").load()[0].numpy()
+    assert_array_equal(filled * valid, stored[:, 2:4] * valid)
+
+
+def twice(name, folder):
+    for step in range(2):
+        shutil.copy(FOLDER / name, folder / f"{step}_{name}")
+    return folder
+
+
+def test_rectilinear_vtk(tmp_path):
+    assert "single snapshot" in refusal(FOLDER / "readvtk_rectilinear.vtr")
+    snapshots = read_snapshots(twice("readvtk_rectilinear.vtr", tmp_path), variable=["velocity", "density"])
+    assert snapshots.load().shape == (1, 2, 4, 129, 2, 65)
+    assert (snapshots.names[2:], snapshots.units[2:]) == (("velocity_z", "density"), ("cm/yr", "kg/m^3"))
+
+
+def test_adaptive_vtk(tmp_path):
+    assert "3,085 cells" in refusal(twice("readvtk_adaptive.vtu", tmp_path))
+    snapshots = read_snapshots(tmp_path, resample=[64, 64])
+    assert snapshots.load().shape == (1, 2, 2, 64, 64) and snapshots.mask is None
+    assert "interpolation error" in notes(snapshots)
 
 
 def test_operator():

@@ -1,4 +1,5 @@
 import gzip
+from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
@@ -106,6 +107,35 @@ def test_dates(text):
     assert "Line 2" in message and "'01/02/2024'" in message
 
 
+@pytest.mark.parametrize(
+    "form",
+    ["%d %b %Y", "%d-%b-%Y %H:%M:%S", '"%B %d, %Y %I:%M %p"', "%d.%m.%Y", "%m/%d/%Y", "%Y-%m-%dT%H:%M+02:00"],
+)
+def test_dates_that_can_be_read_in_one_way(text, form):
+    dates = [datetime(2024, 2, 28) + timedelta(day) for day in range(5)]
+    rows = [[date.strftime(form), *row] for date, row in zip(dates, U, strict=True)]
+    snapshots = read_snapshots(text("date,u1,u2,u3,u4,u5,u6\n" + table(rows)))
+    assert (snapshots.times / 86400).tolist() == [0, 1, 2, 3, 4]
+    assert_array_equal(snapshots.load()[0, :, 0], U)
+
+
+@pytest.mark.parametrize(
+    ("labels", "mark", "first"),
+    [
+        ("x=1.125;x=1.375;x=1.625", ",", 1.125),
+        ("x=1,125;x=1,375;x=1,625", ".", 1.125),
+        ("x=0.875;x=1.125;x=1.375", ",", 0.875),
+        ("1.125;1.375;1.625", ",", 1.125),
+        ("x=500;x=1.000;x=1.500", ",", 500),
+    ],
+)
+def test_labels_with_another_decimal_mark_than_the_data(text, labels, mark, first):
+    rows = table(np.c_[T, U[:, 3:]]).replace(",", ";").replace(".", mark)
+    snapshots = read_snapshots(text(f"time;{labels}\n{rows}"))
+    assert snapshots.grid.coordinates(0)[0] == first
+    assert_array_equal(snapshots.load()[0, :, 0], U[:, 3:])
+
+
 def test_unlabelled_coordinates_are_not_guessed(text):
     path = text(table(np.c_[T, U]))
     assert "data.coordinate_column=true" in refusal(path, axes="tx")
@@ -142,7 +172,10 @@ def test_ambiguous_commas(text):
             "Snapshot 2 of trajectory 0 holds nan in channel 0 at grid index (3,)",
         ),
         (TIMED.replace("\n1.0,", "\n,"), "no finite value for the coordinate t"),
-        ("t,x,u\n0,0,1.5\n0,1,2\n1,0,3\n", "do not fill a grid"),
+        (PLAIN.replace(str(U[2, 3]), ""), "Line 3 is the first with a missing value"),
+        ("t,x,u\n0,0,1.5\n0,1,2\n1,0,3\n", "data.gaps=fill"),
+        ("t,x,u\n0,0,1.5\n0,1,2\n0,0,3\n", "gives other values for the point of line 2"),
+        ("t;x=0;x=1\n0;1,5;2,5\n1;1.125;3,5\n", "holds '1.125', but the decimal mark"),
         ("# nothing\n\n", "is empty"),
         ("t,u1,u2\n", "no table of numbers"),
     ],

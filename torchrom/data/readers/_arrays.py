@@ -9,19 +9,22 @@ import numpy as np
 from torchrom._checks import require_memory
 from torchrom.data.readers._contents import Contents, Variable, reading
 from torchrom.data.readers._coordinates import Coordinates
-from torchrom.data.readers._formats import open_file
 from torchrom.data.readers._formats.text_lines import TextOptions
+from torchrom.data.readers._placement import Placement
 from torchrom.data.readers._selection import matching, only
-from torchrom.data.readers._snapshots import absolute_path
+from torchrom.data.readers._sources import open_one
 from torchrom.data.readers._survey import NOISE
 from torchrom.errors import InputError
 
 if TYPE_CHECKING:
     import scipy.sparse
+    import xarray
+
+    Source = str | os.PathLike[str] | xarray.DataArray | xarray.Dataset
 
 
 def read_operator(
-    path: str | os.PathLike[str], *, variable: str | None = None, option: str = "variable"
+    path: "Source", *, variable: str | None = None, option: str = "variable"
 ) -> "scipy.sparse.csr_array":
     """Read a square, real, finite matrix as float64.
 
@@ -52,9 +55,7 @@ def read_operator(
     return scipy.sparse.csr_array((_real(chosen, entries.data), (entries.row, entries.col)), chosen.shape)
 
 
-def read_array(
-    path: str | os.PathLike[str], *, variable: str | None = None, option: str = "variable"
-) -> np.ndarray:
+def read_array(path: "Source", *, variable: str | None = None, option: str = "variable") -> np.ndarray:
     """Read one real, finite, dense array as float64, in its stored shape.
 
     Args:
@@ -71,6 +72,7 @@ def read_array(
         chosen = only(contents, candidates or fields or arrays, "the array", option)
     else:
         chosen = _named(contents, contents.default[0] if variable is None else variable, option)
+    chosen = Placement().placed(chosen)
     require_memory(16 * math.prod(chosen.shape), f"Loading {chosen}", "Choose a smaller array.")
     values = _load(chosen).toarray() if chosen.sparse else _load(chosen)
     if len(bad := np.argwhere(~np.isfinite(values))):
@@ -78,8 +80,13 @@ def read_array(
     return _real(chosen, values)
 
 
-def _open(path: str | os.PathLike[str]) -> Contents:
-    return open_file(absolute_path(path), TextOptions(adjustable=False))
+def _open(path: "Source") -> Contents:
+    contents = open_one(path, TextOptions(adjustable=False))
+    if contents.parts:
+        raise InputError(
+            f"{contents.path} holds {len(contents.parts)} steps, but one is needed. Save it alone."
+        )
+    return contents
 
 
 def _named(contents: Contents, name: str, option: str) -> Variable:

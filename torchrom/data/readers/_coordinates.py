@@ -1,15 +1,18 @@
 """Finding the variables of a file that are coordinates: vectors or meshgrids with telling names."""
 
+import math
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 
-from torchrom.data.readers._contents import Axis, Contents, Variable
+from torchrom.data.readers._contents import Axis, Contents, Points, Variable
+from torchrom.data.readers._lattice import structured_points
 from torchrom.data.readers._names import SPACE, leaf, role_of
 
 _LARGEST_MESH_BYTES = 2**29
+_POINT_LISTS = ("points", "nodes", "vertices", "coordinates", "coords", "geometry", "xy", "xyz")
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +58,7 @@ class Coordinates:
         self._by_group: dict[tuple[str, str], list[Variable]] = defaultdict(list)
         self._roles: dict[Variable, str] = {}
         self._load = cache(lambda item: as_coordinate(self._roles[item], item.name, item.load(), item.unit))
+        self._lists = [item for item in contents.variables.values() if _lists_points(item)]
         for variable in contents.variables.values():
             role = role_of(leaf(variable.name))
             # Beside a single step, T is a temperature or the final time.
@@ -68,6 +72,9 @@ class Coordinates:
 
     def __contains__(self, variable: Variable) -> bool:
         return variable in self._roles and self._load(variable) is not None
+
+    def describes_space(self, variable: Variable) -> bool:
+        return variable in self or variable in self._lists
 
     def _nearest(self, variable: Variable, role: str) -> list[Variable]:
         for group in _groups_around(variable.name):
@@ -90,23 +97,70 @@ class Coordinates:
                     chosen[role] = found[0]
         return chosen
 
-    def curved(self, variable: Variable) -> list[str]:
-        """The names of the space coordinates of the variable that vary along several axes, if two or more."""
+    def curved(self, variable: Variable) -> list[Variable]:
+        """The space coordinates of the variable that vary along several axes, if there are two or more."""
         sizes = set(variable.shape) | {1}
-        names = [
-            item.name
+        found = [
+            item
             for role in SPACE
-            if (axis := variable.axis(role)) is None or axis.values is None
             for item in self._nearest(variable, role)
-            if item not in self and set(item.shape) <= sizes and item.rank < variable.rank
+            if item not in self and set(item.shape) <= sizes and item.rank <= variable.rank
         ]
-        return names if len(names) > 1 else []
+        return found if len(found) > 1 else []
+
+    def with_points(self, variable: Variable, stepwise: bool, resample: bool) -> Variable:
+        """The variable with one axis marked, if the file lists the points along it in other arrays."""
+        found = self.of(variable)
+        time = found.pop("t", None)
+        if resample and (curved := self.curved(variable)):
+            return self._along_curved(variable, curved)
+        columns = [item.axis() for item in found.values() if len(item.mesh) == 1]
+        if len(columns) < 2 or len({np.size(axis.values) for axis in columns}) > 1:  # type: ignore[arg-type]
+            lists = [item for item in self._lists if item.shape[0] in variable.shape and item not in self]
+            if found or len(lists) != 1 or lists[0] is variable:
+                return variable
+            stored = zip(SPACE, lists[0].load().T, strict=False)
+            columns = [Axis(role, lists[0].name, values, lists[0].unit) for role, values in stored]
+        elif any(monotonic(np.asarray(axis.values)) for axis in columns):
+            return variable
+        fitting = [p for p, size in enumerate(variable.shape) if size == len(np.asarray(columns[0].values))]
+        if len(fitting) != 1 or variable.axes[fitting[0]].role in ("s", "t", "c"):
+            return variable
+        axes = list(variable.axes)
+        for position, size in enumerate(variable.shape):
+            few = 1 < size <= 9 and (stepwise if time is None else size != len(time.values))
+            if few and not axes[position].role:
+                axes[position] = Axis("c", labels=SPACE[:size] if size <= 3 else ())
+        axes[fitting[0]] = Axis(points=Points(tuple(columns)))
+        return replace(variable, axes=tuple(axes))
+
+    def _along_curved(self, variable: Variable, curved: list[Variable]) -> Variable:
+        shape = curved[0].shape
+        starts = [i for i in range(len(variable.shape)) if variable.shape[i : i + len(shape)] == shape]
+        if not starts or len(shape) != len(curved) or any(item.shape != shape for item in curved):
+            return variable
+        columns = [Axis(self._roles[item], item.name, item.load().ravel(), item.unit) for item in curved]
+        axis, old = Axis(points=structured_points(columns, shape)), range(starts[-1], starts[-1] + len(shape))
+        return variable.spliced(old, [axis], [math.prod(shape)], np.asarray)
 
     def spans_time(self, variable: Variable) -> bool:
         if variable.axis("t"):
             return True
         times = [item for item in map(self._load, self._nearest(variable, "t")) if item]
         return any(coordinate.positions(variable.shape) for coordinate in times)
+
+
+def _lists_points(variable: Variable) -> bool:
+    named = leaf(variable.name).lower() in _POINT_LISTS or role_of(leaf(variable.name)) == "x"
+    listed = len(variable.shape) == 2 and variable.shape[1] in (2, 3) and variable.shape[0] > 3
+    return named and listed and variable.dtype.kind == "f" and not variable.sparse
+
+
+def monotonic(values: np.ndarray) -> bool:
+    if not np.isfinite(values).all():
+        return False
+    steps = np.diff(values.real.astype(float))
+    return bool((steps > 0).all() or (steps < 0).all())
 
 
 def _groups_around(name: str) -> list[str]:

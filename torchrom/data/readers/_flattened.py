@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from torchrom.data.readers._contents import Axis, Key, Variable
+from torchrom.data.readers._contents import Axis, Variable
 from torchrom.data.readers._names import SPACE, override
 from torchrom.errors import InputError
 
@@ -63,30 +63,18 @@ def unflatten(
         source = "" if order else ", as is usual for the format; data.order overrides this"
         notes.append(f"Fields are unflattened to {shape} in {order or usual_order} order{source}.")
 
-    def spliced(old: tuple, new: tuple) -> tuple:
-        return (*old[:position], *new, *old[position + 1 :])
-
-    sizes = (stacked, *shape)
     axes = (Axis("c" if stacked > 1 else ""), *map(Axis, letters))
     if len(shape) == 1 and flat.values is not None:
         axes = (axes[0], replace(flat, values=flat.values[: shape[0]]))
-    return replace(
-        variable,
-        shape=spliced(variable.shape, sizes),
-        axes=spliced(variable.axes, axes),
-        chunks=variable.chunks and spliced(variable.chunks, sizes),
-        reader=partial(_read, variable, position, sizes, order or usual_order),
-    )
+    function = partial(_in_c_order, shape, order or usual_order)
+    return variable.spliced(range(position, position + 1), axes, (stacked, *shape), function)
 
 
-def _read(stored: Variable, position: int, sizes: tuple[int, ...], order: str, key: Key) -> np.ndarray:
-    end = position + len(sizes)
-    values = stored.read((*key[:position], slice(None), *key[end:]))
-    inner = sizes[1:] if order == "C" else sizes[:0:-1]
-    values = values.reshape(*values.shape[:position], sizes[0], *inner, *values.shape[position + 1 :])
-    if order == "F":
-        values = np.moveaxis(values, range(position + 1, end), range(end - 1, position, -1))
-    return values[(*[slice(None)] * position, *key[position:end])]
+def _in_c_order(shape: tuple[int, ...], order: str, values: np.ndarray) -> np.ndarray:
+    if order == "C":
+        return values
+    values = values.reshape(-1, *shape[::-1], values.shape[1])
+    return values.transpose(0, *range(len(shape), 0, -1), -1)
 
 
 def _doubt(variable: Variable, position: int, shape: tuple[int, ...], usual: str) -> str:

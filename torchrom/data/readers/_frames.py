@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchrom.data.readers._contents import Variable
+from torchrom.data.readers._gaps import fill_gaps
 from torchrom.data.readers._names import SPACE
 from torchrom.data.readers._series import Series
 
@@ -23,17 +24,22 @@ _INTERLEAVED_BLOCK_BYTES = 2**27
 class Frames:
     """The series as blocks `(time, channel, *space)` of floats or complex numbers, with NaN where missing."""
 
-    def __init__(self, series: Series, fill_value: float | None) -> None:
+    def __init__(self, series: Series, fill_value: float | None, drop_flagged: bool = False) -> None:
         first = series.members[0]
         self.members = [member.variables for member in series.members]
         self.along = series.along
         self.fill_value = fill_value
         self.starts = [0, *itertools.accumulate(member.size(self.along) for member in series.members)]
         self.roles = [role for role in SPACE if first.size(role) > 1]
-        counts = {"s": first.size("s"), "t": first.size("t"), self.along: self.starts[-1]}
         channels = sum(map(_channels, first.variables))
-        self.shape = (counts["s"], counts["t"], channels, *map(first.size, self.roles))
+        self.shape = (series.size("s"), series.size("t"), channels, *map(first.size, self.roles))
         self.dtype = np.result_type(*{_float_type(item.dtype) for row in self.members for item in row})
+        flagged = [replace(item, variables=[item.flags], flags=None) for item in series.members if item.flags]
+        #: One channel that is positive where the file marks the values as invalid.
+        self.flags = (
+            Frames(replace(series, members=flagged), None) if len(flagged) == len(self.members) else None
+        )
+        self.drop_flagged = drop_flagged
 
     @property
     def nbytes(self) -> int:
@@ -61,11 +67,16 @@ class Frames:
         stop = min(stop, self.shape[1])
         if self.along == "s":
             index = bisect.bisect(self.starts, trajectory) - 1
-            return self._read(index, trajectory - self.starts[index], start, stop)
-        parts = []
-        for index in range(bisect.bisect(self.starts, start) - 1, bisect.bisect_left(self.starts, stop)):
-            offset, end = self.starts[index : index + 2]
-            parts.append(self._read(index, trajectory, max(start, offset) - offset, min(stop, end) - offset))
+            parts = [self._read(index, trajectory - self.starts[index], start, stop)]
+        else:
+            parts = []
+            for index in range(bisect.bisect(self.starts, start) - 1, bisect.bisect_left(self.starts, stop)):
+                offset, end = self.starts[index : index + 2]
+                parts.append(
+                    self._read(index, trajectory, max(start, offset) - offset, min(stop, end) - offset)
+                )
+        if self.flags and self.drop_flagged:
+            return np.where(self.flags.block(trajectory, start, stop) > 0, np.nan, _joined(parts, 0))
         return _joined(parts, 0)
 
     def blocks(self) -> Iterator[np.ndarray]:
@@ -120,26 +131,30 @@ class Finish:
 
     Attributes:
         cuts: For each space axis, the slice that makes it ascend and drops a repeated end point.
-        complex_channels: The channels whose imaginary part becomes a channel, after their real part.
+        parts: For each channel, the stored one that it comes from, and whether it is the imaginary part.
         backwards: Whether time is stored from last to first.
+        filled: The mask under which gaps are filled, on the stored points, if they are.
     """
 
     cuts: tuple[slice, ...]
-    complex_channels: tuple[int, ...]
+    parts: tuple[tuple[int, bool], ...]
     backwards: bool
+    filled: np.ndarray | None
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Applies to any array that ends in `(channel, *space)`."""
-        values = values[(slice(None),) * (values.ndim - len(self.cuts)) + self.cuts]
-        if not self.complex_channels:
-            return values.real
         axis = -1 - len(self.cuts)
-        parts = [
-            part
-            for index, channel in enumerate(np.moveaxis(values, axis, 0))
-            for part in ((channel.real, channel.imag) if index in self.complex_channels else (channel.real,))
-        ]
-        return np.stack(parts, axis)
+        if self.filled is not None:
+            values = values.copy()
+            for field in values.reshape(-1, *self.filled.shape):
+                fill_gaps(field, self.filled)
+        values = values[(slice(None),) * (values.ndim - len(self.cuts)) + self.cuts]
+        if self.parts == tuple((index, False) for index in range(values.shape[axis])):
+            return values.real
+        stored = np.moveaxis(values, axis, 0)
+        return np.stack(
+            [stored[i].imag if imaginary else stored[i].real for i, imaginary in self.parts], axis
+        )
 
 
 class StreamedFrames:
@@ -150,7 +165,7 @@ class StreamedFrames:
         self._block_steps = frames.block_steps
         self._cached: tuple[tuple[int, int], np.ndarray] | None = None
         space = [len(range(size)[cut]) for size, cut in zip(frames.shape[3:], finish.cuts, strict=True)]
-        self.shape = (*frames.shape[:2], frames.shape[2] + len(finish.complex_channels), *space)
+        self.shape = (*frames.shape[:2], len(finish.parts), *space)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_cached": None}

@@ -1,4 +1,4 @@
-"""From a file's coordinates to a uniform grid and increasing times."""
+"""From a file's coordinates to a grid and increasing times."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,14 +7,11 @@ import numpy as np
 
 from torchrom._checks import per_axis
 from torchrom.data.readers._contents import Axis
+from torchrom.data.readers._coordinates import monotonic
 from torchrom.data.readers._names import override
 from torchrom.data.readers._survey import Survey
 from torchrom.errors import InputError
 from torchrom.grid import Grid
-
-STRETCHED_REMEDY = (
-    "Interpolate onto a uniform grid, or set data.bounds=[LOWER,UPPER] to treat the points as evenly spaced."
-)
 
 
 def build_grid(
@@ -36,11 +33,12 @@ def build_grid(
         raise InputError(
             "data.endpoint=true drops the repeated end of a periodic axis. Set data.periodic too."
         )
-    sizes, cuts, limits = [], [], []
+    points, cuts, limits = [], [], []
+    uneven = False
     for index, (axis, size) in enumerate(zip(axes, shape, strict=True)):
-        first, spacing = 0.5, 1.0
+        line, even = np.arange(size) + 0.5, True
         if axis.values is not None and bounds is None:
-            first, spacing = _uniform(axis, axis.values, notes)
+            line, even = _ascending(axis, axis.values, notes)
         descending = axis.values is not None and bool(axis.values[0] > axis.values[-1])
         if descending:
             notes.append(f"{axis.role} is stored descending, and is reversed.")
@@ -55,10 +53,14 @@ def build_grid(
             cuts.append(slice(None, 0, -1) if descending else slice(size))
         else:
             cuts.append(slice(None, None, -1 if descending else 1))
-        sizes.append(size)
-        limits.append((first - spacing / 2, first + (size - 0.5) * spacing))
+        points.append(line[:size])
+        limits.append(_limits(line, size, even, axis.walls))
+        uneven |= not even
     try:
-        grid = Grid(sizes, limits if bounds is None else bounds, wraps)
+        if uneven:
+            grid = Grid.from_points(points, wraps, limits)
+        else:
+            grid = Grid(list(map(len, points)), limits if bounds is None else bounds, wraps)
     except InputError as error:
         raise InputError(f"data.bounds is [LOWER,UPPER], or one such pair per axis. {error}") from error
     for index, axis in enumerate(axes):
@@ -71,6 +73,19 @@ def build_grid(
     return grid, tuple(cuts)
 
 
+def _limits(
+    line: np.ndarray, size: int, even: bool, walls: tuple[float, float] | None
+) -> tuple[float, float]:
+    """The ends of an axis that keeps the first `size` points of `line`."""
+    if even:
+        spacing = (line[-1] - line[0]) / (len(line) - 1)
+        return float(line[0] - spacing / 2), float(line[0] + (size - 0.5) * spacing)
+    if size < len(line):  # The repeated end gives the period.
+        half = (line[-1] - line[-2]) / 2
+        return float(line[0] - half), float(line[-1] - half)
+    return walls or (float(1.5 * line[0] - line[1] / 2), float(1.5 * line[-1] - line[-2] / 2))
+
+
 def _flags(name: str, value: Any, ndim: int) -> tuple[bool | None, ...]:
     flags = per_axis(name, value, ndim)
     if any(flag is not None and not isinstance(flag, bool | np.bool_) for flag in flags):
@@ -81,6 +96,9 @@ def _flags(name: str, value: Any, ndim: int) -> tuple[bool | None, ...]:
 def _describe(grid: Grid, index: int, axis: Axis, given_bounds: bool, given_periodic: bool) -> str:
     lower, upper = grid.bounds[index]
     extent = f"of size {grid.spacing[index]:.6g} on [{lower:.6g}, {upper:.6g}]"
+    if grid.nodes[index]:
+        widths = grid.widths(index)
+        extent = f"of uneven size, {widths.min():.4g} to {widths.max():.4g}, on [{lower:.6g}, {upper:.6g}]"
     if given_bounds:
         extent += ", from data.bounds"
     elif axis.values is None:
@@ -101,13 +119,16 @@ def _even(values: np.ndarray) -> tuple[np.ndarray, float]:
     return even, min(4 * float(precision) * abs(even).max(), abs(even[1] - even[0]) / 4)
 
 
-def _uniform(axis: Axis, stored: np.ndarray, notes: list[str]) -> tuple[float, float]:
-    """The lowest coordinate and the spacing."""
+def _ascending(axis: Axis, stored: np.ndarray, notes: list[str]) -> tuple[np.ndarray, bool]:
+    """The coordinates from low to high, and whether they are evenly spaced."""
     values = stored.astype(float)
-    if not np.isfinite(values).all() or not ((np.diff(values) > 0).all() or (np.diff(values) < 0).all()):
+    steps = np.diff(values)
+    if not monotonic(values):
+        wrong = ~np.isfinite(values) | np.r_[False, ~(steps * steps[0] > 0)]
         raise InputError(
-            f"The coordinate {axis.name} neither rises nor falls throughout. Sort the points, give "
-            "data.shape if the field is flattened, or set data.bounds=[LOWER,UPPER] to ignore the coordinate."
+            f"The coordinate {axis.name} neither ascends nor descends throughout: entry {wrong.argmax()} "
+            f"(counting from 0) is {values[wrong.argmax()]:g}. Sort the points, give data.shape if the field "
+            "is flattened, or set data.bounds=[LOWER,UPPER] to ignore the coordinate."
         )
     even, round_off = _even(stored)
     spacing, deviation = abs(even[-1] - even[0]) / (len(even) - 1), abs(values - even).max()
@@ -115,29 +136,28 @@ def _uniform(axis: Axis, stored: np.ndarray, notes: list[str]) -> tuple[float, f
         # Coordinates that were printed with few decimals are off by up to one unit of the last.
         units = [10.0**-d for d in range(2, 9) if np.allclose(values, values.round(d), rtol=1e-12, atol=0)]
         if deviation > max(0.01 * spacing, min(units[0] if units else 0, spacing / 4)):
-            steps = abs(np.diff(values))
-            raise InputError(
-                f"The grid is stretched: the spacing of {axis.name} varies from {steps.min():.4g} to "
-                f"{steps.max():.4g}, but it must be uniform. {STRETCHED_REMEDY}"
-            )
+            return np.sort(values), False
         notes.append(
             f"{axis.name} is within {100 * deviation / spacing:.1f} % of a cell of uniform, and taken so."
         )
-    return float(even.min()), float(spacing)
+    return np.sort(even), True
 
 
-def build_times(axis: Axis, steps: int, interval: float | None, notes: list[str]) -> tuple[np.ndarray, bool]:
-    """Increasing times, and whether the file stores them from last to first."""
+def build_times(
+    axis: Axis, numbers: range, interval: float | None, notes: list[str]
+) -> tuple[np.ndarray, bool]:
+    """Increasing times for the steps with these numbers, and whether they are stored from last to first."""
+    steps = len(numbers)
     stored = axis.values if axis.values is not None and len(axis.values) == steps else None
     backwards = stored is not None and steps > 1 and bool((stored[1:] < stored[:-1]).all())
     if backwards:
         notes.append("Time is stored descending, and is reversed.")
     if interval is not None:
         notes.append(f"{steps} times are {interval:g} apart, from data.interval.")
-        return interval * np.arange(steps), backwards
+        return interval * np.array(numbers), backwards
     if stored is None:
         notes.append(f"{steps} times are numbered from 0, for want of a time coordinate (see data.interval).")
-        return np.arange(steps, dtype=float), False
+        return np.array(numbers, float), False
     stored = stored[::-1] if backwards else stored
     times = stored.astype(float)
     wrong = ~np.isfinite(times)

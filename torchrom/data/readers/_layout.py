@@ -41,6 +41,8 @@ class Labelled:
 
 def label(variable: Variable, contents: Contents, found: dict[str, Coordinate], hints: Hints) -> Labelled:
     notes: list[str] = []
+    if hints.axes is None and variable.doubt:
+        raise InputError(variable.doubt)
     if hints.axes is not None:
         outer, letters = _given_letters(variable, hints, hints.axes)
     else:
@@ -57,6 +59,18 @@ def label(variable: Variable, contents: Contents, found: dict[str, Coordinate], 
             f"{''.join(letters) or 'none'}. Snapshots are fields, so set data.axes to {_LETTERS}."
         )
     return Labelled(_with_coordinates(variable, found, notes), outer, notes)
+
+
+def letters_beside(variable: Variable, fullest: Variable, axes: str) -> str:
+    """Of `axes`, which describes the `fullest` channel, the letters that a scalar or a steady field has."""
+    own, letters = len(variable.shape), [axis.role for axis in fullest.axes]
+    if own >= len(letters) or not all(len(letter) == 1 for letter in letters):
+        return axes
+    for absent in itertools.combinations([role for role in "cst" if role in letters], len(letters) - own):
+        sizes = [size for size, role in zip(fullest.shape, letters, strict=True) if role not in absent]
+        if all(abs(size - other) <= 1 for size, other in zip(sizes, variable.shape, strict=True)):
+            return "".join(letter for letter in axes if letter not in absent)
+    return axes
 
 
 def _given_letters(variable: Variable, hints: Hints, axes: str) -> tuple[str, list[str]]:
@@ -142,7 +156,7 @@ def _inferred_letters(
     for item in unplaced:
         if [len(item.values) - 1] != [shape[position] for position in left]:
             raise undecided(f"{item.name} has {len(item.values)} values, which fits no axis")
-    missing = _missing_roles(letters, shape, left, hints.stepwise)
+    missing = _missing_roles(letters, shape, left, hints.stepwise, contents.space)
     if not missing and variable.rank == 1:
         raise InputError(
             f"{variable} has a single axis, so it is at most one snapshot, which is too few. Save all "
@@ -158,7 +172,9 @@ def _inferred_letters(
     return letters
 
 
-def _missing_roles(letters: list[str], shape: tuple[int, ...], left: list[int], stepwise: bool) -> str:
+def _missing_roles(
+    letters: list[str], shape: tuple[int, ...], left: list[int], stepwise: bool, usual: str
+) -> str:
     """The roles of the axes that are `left`, if what snapshots must have settles them."""
     has_space = any(role in SPACE and size > 1 for role, size in zip(letters, shape, strict=True))
     if has_space:
@@ -168,7 +184,7 @@ def _missing_roles(letters: list[str], shape: tuple[int, ...], left: list[int], 
         return free[:1]
     one_step = stepwise and ("t" not in letters or shape[letters.index("t")] == 1)
     return (
-        free[: len(left)]
+        "".join(role for role in usual if role in free[: len(left)])
         if one_step and len(left) <= len(free) and min(shape[p] for p in left) > _FEW
         else ""
     )
@@ -207,7 +223,7 @@ def _unflattened_coordinates(
             if line is None:
                 raise InputError(
                     f"The points {item.name} of {flat} do not form a grid of shape {tuple(sizes)} in {order} "
-                    "order. Check data.shape and data.order, or interpolate onto a uniform grid."
+                    "order. Check data.shape and data.order, or leave them out."
                 )
             result[role] = line
     return result

@@ -1,31 +1,44 @@
 """Choosing a file's variables: by name, or as the only ones that can be meant."""
 
+import re
 from collections import Counter
 from fnmatch import fnmatchcase
 
+from torchrom.data.readers._channels import channels_of
 from torchrom.data.readers._contents import Contents, Variable
 from torchrom.data.readers._coordinates import Coordinates
-from torchrom.data.readers._names import leaf, natural_order, override, pattern_of
+from torchrom.data.readers._names import leaf, natural_order, override, pattern_of, split_unit, with_points
 from torchrom.errors import InputError
 
 
 def matching(contents: Contents, name: str, option: str) -> list[Variable]:
-    """The variable with this name or last part of a name, or the series of them that a pattern matches."""
+    """The variable with this name or last part of a name, or the series that a pattern or a group holds."""
     names = contents.variables
     wanted = name.strip("/")
     found = (
         [known for known in (name, wanted, wanted.replace(".", "/")) if known in names][:1]
-        or [known for known in names if leaf(known) == wanted]
+        or [known for known in names if wanted in (leaf(known), split_unit(known)[0])]
         or [known for known in names if fnmatchcase(known, wanted) and known.count("/") == wanted.count("/")]
+        or [known for known in names if re.fullmatch(rf"(.*/)?{re.escape(wanted)}/\d[\d_.e+-]*", known)]
     )
     if not found:
-        raise InputError(f"There is no variable {name}. {contents.listing()} Name one of them with {option}.")
-    if "*" not in name and len(set(map(pattern_of, found))) > 1:
+        return [_component(contents, name, option)]
+    if "*" not in name and len(set(map(pattern_of, with_points(found).values()))) > 1:
         raise InputError(
             f"Several variables are called {name}. {contents.listing()} "
             f"Give the whole name, such as {override(option, found[0])}."
         )
     return [usable(names[known]) for known in natural_order(found)]
+
+
+def _component(contents: Contents, name: str, option: str) -> Variable:
+    """One channel of a vector or a table, under the name that it has in the snapshots."""
+    for variable in contents.variables.values():
+        listed = [position for position, axis in enumerate(variable.axes) if axis.labels]
+        names = [channel.name for channel in channels_of(variable)] if len(listed) == 1 else []
+        if name in names:
+            return usable(variable).sliced({listed[0]: range(names.index(name), names.index(name) + 1)})
+    raise InputError(f"There is no variable {name}. {contents.listing()} Name one of them with {option}.")
 
 
 def usable(variable: Variable) -> Variable:
@@ -67,7 +80,7 @@ def field_names(contents: Contents, coordinates: Coordinates, stepwise: bool) ->
     arrays = [
         variable
         for variable in contents.variables.values()
-        if variable.numeric and not variable.auxiliary and variable not in coordinates
+        if variable.numeric and not variable.auxiliary and not coordinates.describes_space(variable)
     ]
     candidates = [item for item in arrays if item.rank >= (1 if stepwise else 2) and not item.sparse]
     timed = [variable for variable in candidates if coordinates.spans_time(variable)]

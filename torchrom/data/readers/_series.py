@@ -1,174 +1,122 @@
-"""Gathering the arrays that make up the snapshots, from one file, a folder or a glob."""
+"""Gathering the arrays that make up the snapshots, from one file, a folder or a glob, into a series."""
 
-import glob
-from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 from torchrom.data.readers import _contents
-from torchrom.data.readers._contents import Axis, Contents, Key, Variable, reading
+from torchrom.data.readers._contents import Axis, Contents, Key, Variable
 from torchrom.data.readers._coordinates import Coordinates
 from torchrom.data.readers._dates import in_unit
-from torchrom.data.readers._formats import open_file
-from torchrom.data.readers._formats.text_lines import TextOptions
-from torchrom.data.readers._layout import Hints, label
-from torchrom.data.readers._names import SPACE, natural_order, numbers_in, override, pattern_of
+from torchrom.data.readers._layout import Hints
+from torchrom.data.readers._members import Member, check_alike, member_of
+from torchrom.data.readers._names import numbers_in, times_in, with_points
+from torchrom.data.readers._placement import Placement
 from torchrom.data.readers._selection import field_names, matching
+from torchrom.data.readers._sources import Opener
+from torchrom.data.readers._window import chosen_steps
 from torchrom.errors import InputError
 
 
 @dataclass
-class Member:
-    """One time step, run of steps or set of trajectories. Its variables are the channels."""
-
-    name: str
-    variables: list[Variable]
-    time: Axis
-    outer: str
-    curved: list[str]
-
-    def size(self, role: str) -> int:
-        return max(variable.size(role) for variable in self.variables)
-
-
-@dataclass
 class Series:
-    """Members that follow each other `along` time (t) or trajectories (s)."""
+    """Members that follow each other `along` time (t) or trajectories (s).
+
+    Attributes:
+        taken: The numbers of the steps, if the others of the file were never opened.
+    """
 
     members: list[Member]
     along: str
     time: Axis
+    taken: range | None = None
+
+    def size(self, role: str) -> int:
+        members = self.members if role == self.along else self.members[:1]
+        return sum(member.size(role) for member in members)
+
+    def at_steps(self, steps: range) -> "Series":
+        """With only these steps, counted through all members."""
+        members, offset = [], 0
+        for member in self.members:
+            count = member.size("t")
+            own = steps[len(range(steps.start, offset, steps.step)) :]
+            own = range(own.start - offset, min(own.stop - offset, count), own.step)
+            offset += count * (self.along == "t")
+            if own:
+                members.append(member.map(partial(_at_steps, own)))
+        return replace(self, members=members)
 
 
-def find_files(path: Path, notes: list[str]) -> list[Path]:
-    """The file itself, the numbered files of a folder, or the matches of a glob, in natural order."""
-    if path.is_file():
-        return [path]
-    if path.is_dir():
-        with reading(path):
-            files = [item for item in path.iterdir() if item.is_file() and not item.name.startswith(".")]
-        files = _numbered_files(path, files, notes)
-    elif set("*?[") & set(str(path)):
-        # The folder's own name may hold brackets.
-        pattern = Path(glob.escape(str(path.parent))) / path.name if path.parent.is_dir() else path
-        files = [file for file in map(Path, glob.glob(str(pattern), recursive=True)) if file.is_file()]  # noqa: PTH207
-        if not files:
-            raise InputError(f"No file matches {path}. Check the folder and the pattern.")
-    else:
-        raise InputError(f"{path} does not exist. Check the path.")
-    return [Path(name) for name in natural_order(map(str, files))]
-
-
-def _numbered_files(folder: Path, files: list[Path], notes: list[str]) -> list[Path]:
-    if not files:
-        raise InputError(f"The folder {folder} holds no files. Give a file, a folder of steps or a glob.")
-    families: dict[str, list[Path]] = defaultdict(list)
-    for file in sorted(files):
-        suffix = file.suffix if file.suffix[1:2].isalpha() else ""
-        families[pattern_of(file.name.removesuffix(suffix)) + suffix].append(file)
-    series = [pattern for pattern, members in families.items() if len(members) > 1 or len(files) == 1]
-    if len(series) != 1:
-        patterns = series or list(families)
-        raise InputError(
-            f"The folder {folder} holds {'several' if series else 'no'} series of numbered files: "
-            f"{', '.join(patterns[:10])}. Choose with a name or a glob, such as "
-            f"{override('data.path', folder / patterns[0])}."
-        )
-    if others := [file.name for pattern in families if pattern != series[0] for file in families[pattern]]:
-        notes.append(f"Files not named like {series[0]} are left out: {', '.join(others[:10])}.")
-    return families[series[0]]
+def _at_steps(steps: range, variable: Variable) -> Variable:
+    timed = [position for position, axis in enumerate(variable.axes) if axis.role == "t"]
+    return variable.sliced({timed[0]: steps}) if variable.size("t") > len(steps) else variable
 
 
 def gather(
-    files: list[Path], names: list[str] | None, hints: Hints, options: TextOptions, notes: list[str]
+    files: list[Opener],
+    names: list[str] | None,
+    hints: Hints,
+    placement: Placement,
+    steps: slice,
+    notes: list[str],
 ) -> Series:
+    first, taken = files[0](), None
+    notes += first.notes
+    if len(files) == 1 and first.parts:
+        taken = chosen_steps(len(first.parts), steps, notes)
+        first = replace(first, parts=first.parts[steps])
+    several = len(files) > 1 or bool(first.parts)
     members: list[Member] = []
     held = 0
-    for file in files:
-        contents = open_file(file, options)
-        if not members:
-            notes += contents.notes
-        names = names or field_names(contents, Coordinates(contents, len(files) > 1), len(files) > 1)
+    for title, opener, contents in _opened(files, first):
+        notes += [] if members else contents.notes
+        names = names or field_names(contents, Coordinates(contents, several), several)
         channels = [matching(contents, name, "data.variable") for name in names]
         if len({len(matches) for matches in channels}) > 1:
-            raise InputError(f"The series {', '.join(names)} in {file} differ in length. Choose one of them.")
-        stepwise = len(files) > 1 or len(channels[0]) > 1
-        coordinates = Coordinates(contents, stepwise)
-        for variables in zip(*channels, strict=True):
+            raise InputError(
+                f"The series {', '.join(names)} in {contents.path} differ in length. Choose one of them."
+            )
+        own_hints = replace(hints, stepwise=several or len(channels[0]) > 1)
+        coordinates = Coordinates(contents, own_hints.stepwise)
+        for number, variables in enumerate(zip(*channels, strict=True)):
             held += sum(variable.nbytes for variable in variables)
-            if len(files) > 1 and held > _contents.EAGER_BYTES:
-                variables = tuple(_reopening(variable, options) for variable in variables)
-            name = file.name if len(files) > 1 else variables[0].name
+            if several and held > _contents.EAGER_BYTES:
+                variables = tuple(
+                    _reopening(variable, opener, name, number)
+                    for variable, name in zip(variables, names, strict=True)
+                )
+            name = title if several else variables[0].name
             own_notes = [] if members else notes
-            own_hints = replace(hints, stepwise=stepwise)
-            members.append(_member(name, variables, contents, coordinates, own_hints, own_notes))
-    for member in members:
-        _check_alike(members[0], member)
-    return _joined(members, notes) if len(members) > 1 else Series(members, "s", members[0].time)
+            members.append(member_of(name, variables, contents, coordinates, own_hints, placement, own_notes))
+            check_alike(members[0], members[-1])
+    placement.report(notes)
+    series = _joined(members, notes) if len(members) > 1 else Series(members, "s", members[0].time)
+    return replace(series, taken=taken)
 
 
-def _reopening(variable: Variable, options: TextOptions) -> Variable:
+def _opened(files: list[Opener], first: Contents) -> Iterator[tuple[str, Opener, Contents]]:
+    """Each file, or each step of a file that lists steps, with a title."""
+    for index, opener in enumerate(files):
+        contents = opener() if index else first
+        for number, part in enumerate(contents.parts):
+            yield f"part {number} of {contents.path.name}", part, part()
+        if not contents.parts:
+            yield contents.path.name, opener, contents
+
+
+def _reopening(variable: Variable, opener: Opener, name: str, number: int) -> Variable:
     """Let go of the data of a file that had to be loaded whole, so that a long series of them streams."""
     if variable.streams:
         return variable
-    reader = partial(_read_again, variable.path, options, variable.name)
+    reader = partial(_read_again, opener, name, number)
     return replace(variable, reader=reader, streams=True, chunks=variable.shape)
 
 
-def _read_again(path: Path, options: TextOptions, name: str, key: Key) -> np.ndarray:
-    return open_file(path, options).variables[name].read(key)
-
-
-def _member(
-    name: str,
-    variables: tuple[Variable, ...],
-    contents: Contents,
-    coordinates: Coordinates,
-    hints: Hints,
-    notes: list[str],
-) -> Member:
-    labelled, times, outer = [], [], ""
-    for variable in variables:
-        if variable.sparse:
-            raise InputError(
-                f"{variable} is a sparse matrix, not snapshots. Save snapshots as a dense array."
-            )
-        found = coordinates.of(variable)
-        # Beside other channels, a variable that the file describes fully may be constant in time.
-        described = len(variables) > 1 and all(axis.role for axis in variable.axes) and hints.axes is None
-        result = label(variable, contents, found, replace(hints, stepwise=hints.stepwise or described))
-        order = "".join(axis.role for axis in result.variable.axes)
-        notes += [f"Read {variable}, {variable.dtype.name}, with axes {order}.", *result.notes]
-        labelled.append(result.variable)
-        outer = result.outer
-        time = result.variable.axis("t") or (found["t"].axis() if "t" in found else None)
-        times += [time] if time is not None and time.values is not None else []
-    time = max(times, key=lambda axis: np.size(axis.values), default=Axis("t"))  # type: ignore[arg-type]
-    return Member(name, labelled, time, outer, coordinates.curved(variables[0]))
-
-
-def _check_alike(first: Member, member: Member) -> None:
-    model = first.variables[0]
-    for variable, twin in zip(member.variables, first.variables, strict=True):
-        broadcast = all(variable.axis(r) is None or variable.size(r) == member.size(r) for r in "st")
-        same_grid = all(variable.size(role) == model.size(role) for role in SPACE)
-        if not (broadcast and same_grid and variable.size("c") == twin.size("c")):
-            other = model if variable is not model else max(member.variables, key=lambda item: item.nbytes)
-            raise InputError(
-                f"{variable} does not match {other}. All snapshots need the same grid and channels, and all "
-                "channels the same times, so leave out or save again the one that differs."
-            )
-        for role in SPACE:
-            ours, theirs = (getattr(item.axis(role), "values", None) for item in (variable, model))
-            if ours is None or theirs is None or len(ours) < 2 or not np.isfinite([ours, theirs]).all():
-                continue
-            if np.abs(ours - theirs.astype(float)).max() > 0.01 * np.ptp(theirs) / len(ours):
-                raise InputError(
-                    f"{variable} has other {role} coordinates than {model}. Interpolate them onto one grid."
-                )
+def _read_again(opener: Opener, name: str, number: int, key: Key) -> np.ndarray:
+    return matching(opener(), name, "data.variable")[number].read(key)
 
 
 def _joined(members: list[Member], notes: list[str]) -> Series:
@@ -198,21 +146,31 @@ def _joined(members: list[Member], notes: list[str]) -> Series:
     elif own:
         ordered = sorted(zip(clocks, members, strict=True), key=lambda pair: pair[0][0])
         members = [member for _, member in ordered]
-        time = replace(first.time, values=np.concatenate([clock for clock, _ in ordered]))
+        earliest = members[0].time
+        values = [np.asarray(in_unit(member.time, earliest.unit)) for member in members]
+        time = replace(earliest, values=np.concatenate(values))
     elif shared and len(clocks[0]) == sum(member.size("t") for member in members):
         time = first.time
+    elif timed and single_steps and len(clocks[0]) in first.variables[0].shape and len(clocks[0]) > 1:
+        raise InputError(
+            f"{first.variables[0]} is taken as one step, but {first.time.name} has {len(clocks[0])} times. "
+            "Mark its axis of that length with t in data.axes."
+        )
     names = [member.name for member in members]
     shown = ", ".join(names if len(names) <= 4 else [*names[:3], "...", names[-1]])
     notes.append(
         f"{len(names)} arrays are joined as {'time steps' if along == 't' else 'trajectories'}: {shown}."
     )
     if along == "t" and time.values is None:
-        notes += _numbering_gap(names)
+        if single_steps and (named := times_in(names)):
+            time = Axis("t", "the names", np.array(named))
+        else:
+            notes += _numbering_gap(names)
     return Series(members, along, time)
 
 
 def _numbering_gap(names: list[str]) -> list[str]:
-    numbers = [numbers_in(name) for name in names]
+    numbers = [numbers_in(name) for name in with_points(names).values()]
     if len({len(row) for row in numbers}) > 1:
         return []
     changing = [column for column in np.diff(numbers, axis=0).T if column.any()]

@@ -3,29 +3,36 @@
 import os
 from collections.abc import Sequence
 from numbers import Integral
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
 from torchrom._checks import finite_number, positive_number, require_memory, whole_number
 from torchrom.data.readers import _contents
+from torchrom.data.readers._channels import served_channels
 from torchrom.data.readers._contents import Axis
 from torchrom.data.readers._formats.text_lines import TextOptions
 from torchrom.data.readers._frames import Finish, Frames, StreamedFrames
-from torchrom.data.readers._geometry import STRETCHED_REMEDY, build_grid, build_times
+from torchrom.data.readers._geometry import build_grid, build_times
 from torchrom.data.readers._layout import Hints
-from torchrom.data.readers._series import Series, find_files, gather
+from torchrom.data.readers._placement import RESAMPLE, Placement
+from torchrom.data.readers._series import Series, gather
+from torchrom.data.readers._sources import name_of, openers
 from torchrom.data.readers._survey import Survey
+from torchrom.data.readers._window import Window, chosen_steps, step_slice
 from torchrom.data.snapshots import Snapshots
 from torchrom.errors import InputError
 
+if TYPE_CHECKING:
+    import xarray
+
 _SAMPLES = 7
+_GAPS = "data.gaps=fill interpolates from the neighbours, and data.gaps=mask masks such points at all times."
 
 
 def read_snapshots(
-    path: str | os.PathLike[str],
+    path: "str | os.PathLike[str] | xarray.DataArray | xarray.Dataset",
     *,
     variable: str | Sequence[str] | None = None,
     axes: str | None = None,
@@ -36,11 +43,19 @@ def read_snapshots(
     bounds: Sequence[float] | Sequence[Sequence[float]] | None = None,
     interval: float | None = None,
     fill_value: float | None = None,
+    gaps: str | None = None,
+    resample: bool | int | Sequence[int] | None = None,
+    box: Sequence[float | Sequence[float] | None] | None = None,
+    level: int | None = None,
+    stride: int | Sequence[int] | None = None,
+    steps: Sequence[int | None] | None = None,
+    every: int | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     header: bool | None = None,
     coordinate_column: bool | None = None,
+    columns: Sequence[str] | None = None,
     dtype: torch.dtype = torch.float64,
 ) -> Snapshots:
     """Read snapshots from a file, or from a folder or glob of one file per time step.
@@ -50,7 +65,8 @@ def read_snapshots(
     line. Data over 256 MB is streamed if its format allows.
 
     Args:
-        path: A NumPy, PyTorch, MATLAB, HDF5, NetCDF or text file, a folder, or a glob.
+        path: A NumPy, PyTorch, MATLAB, HDF5, NetCDF, Zarr, VTK, XDMF or text file, an OpenFOAM case, a
+            folder, a glob, or an xarray object.
         variable: The array to read, or several to become channels. `u_*` joins a numbered series.
         axes: One letter per stored axis, of s (sample), t, c (channel), x, y and z.
         shape: The sizes of a field that is flattened into one axis. If the axis is a multiple of that
@@ -61,54 +77,83 @@ def read_snapshots(
         bounds: The edges `(lower, upper)` of the domain, for all axes or each, in place of coordinates.
         interval: The time between snapshots, in place of the file's times.
         fill_value: A number that marks missing points, as NaN always does.
+        gaps: What to do where points are missing or flagged at some times only: "fill" or "mask".
+        resample: Interpolate a mesh, scattered points or staggered channels onto one grid: True, or sizes.
+        box: Per space axis, the `(lower, upper)` coordinates to keep, one coordinate for a plane, or None.
+        level: Keep one plane of the last space axis, by its stored number.
+        stride: Keep every n-th point, for all axes or each.
+        steps: Keep the steps `(start, stop)`, as in a slice.
+        every: Keep every n-th step.
         delimiter: What separates the cells of text: "comma", "semicolon", "tab", "space" or a character.
         decimal: The decimal mark of text, "point" or "comma".
         encoding: The encoding of text.
         header: Whether a first row of numbers in text holds coordinates.
         coordinate_column: Whether the first column of text holds coordinates.
+        columns: Names for the columns of text, such as `["x", "y", "u", "v"]`. `_` leaves one out.
         dtype: The precision in which fields are served.
     """
     hints = Hints(_axes(axes), _shape(shape), _order(order, shape))
-    options = TextOptions(delimiter, decimal, encoding, header, coordinate_column)
+    options = TextOptions(delimiter, decimal, encoding, header, coordinate_column, columns)
     interval = None if interval is None else positive_number("data.interval", interval)
     fill_value = _fill_value(fill_value)
     if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
         raise InputError(f"dtype must be a floating-point type such as torch.float64, but got {dtype!r}.")
+    if gaps not in (None, "fill", "mask"):
+        raise InputError(f"data.gaps is fill or mask, but got {gaps!r}. {_GAPS}")
     notes: list[str] = []
-    source = absolute_path(path)
-    series = gather(find_files(source, notes), _names(variable), hints, options, notes)
+    name, wanted, placement = name_of(path), step_slice(steps, every), Placement(resample, box, periodic)
+    series = gather(openers(path, options, notes), _names(variable), hints, placement, wanted, notes)
+    _check_series(series, bounds, notes)
+    times, backwards = build_times(series.time, series.taken or range(series.size("t")), interval, notes)
+    if series.taken is None:
+        chosen = chosen_steps(len(times), wanted, notes)
+        series = series.at_steps(range(len(times))[::-1][wanted][::-1] if backwards else chosen)
+        times = times[wanted]
+    window = Window.of(series.members[0].variables[0], placement.box, level, stride, notes)
+    series.members = [member.map(window) for member in series.members]
+    model = series.members[0].variables[0]
+    if series.size("s") * len(times) < 2:
+        raise InputError("data.steps and data.every leave a single snapshot, which is too few. Take more.")
+
     # Zero is also a value, so it only ever masks the points that hold nothing else.
-    frames = Frames(series, fill_value or None)
-    _check_series(series, frames, bounds, notes)
-    times, backwards = build_times(series.time, frames.shape[1], interval, notes)
-    values, survey = _load_and_survey(frames, fill_value == 0, source.name, notes)
-    mask = survey.mask(source.name, notes)
+    frames = Frames(series, fill_value or None, drop_flagged=gaps is not None)
+    survey = Survey(frames.shape[2:], fill_value == 0, strict=gaps == "mask")
+    values = _load_and_survey(frames, survey, fill_value == 0 or gaps is not None, name, notes)
+    mask = _unflagged(frames, gaps, notes) & survey.mask(name, notes)
     if survey.all_zero:
         raise InputError(
-            f"Every value of {series.members[0].variables[0].name} in {source.name} is zero, so there is "
-            "nothing to learn. Check data.variable, and that the solver wrote its results."
+            f"Every value of {model.name} in {name} is zero, so there is nothing to learn. Check "
+            "data.variable, and that the solver wrote its results."
         )
-    space = [series.members[0].variables[0].axis(role) or Axis(role) for role in frames.roles]
+    space = [model.axis(role) or Axis(role) for role in frames.roles]
     grid, cuts = build_grid(space, frames.shape[3:], survey, periodic, endpoint, bounds, notes)
-    finish = Finish(cuts, survey.complex_channels(notes) if frames.dtype.kind == "c" else (), backwards)
+    for role, size, wraps in zip(frames.roles, grid.shape, grid.periodic, strict=True):
+        window.check_period(role, size if wraps else None)
+    channels = served_channels(
+        series.members[0].variables, frames.roles, survey, frames.dtype.kind == "c", notes
+    )
+    if gaps == "fill":
+        notes.append("Gaps that move from frame to frame are filled from their neighbours.")
+    finish = Finish(cuts, tuple(channels), backwards, mask if gaps == "fill" else None)
     fields: Any = StreamedFrames(frames, finish)
     if values is not None:
         fields = np.require(finish(values[:, ::-1] if backwards else values), requirements=["C", "W"])
         # NumPy calls an array contiguous even if a singleton axis runs backwards, which torch refuses.
         fields = fields.copy() if min(fields.strides) < 0 else fields
+    names, units, _ = zip(*channels.values(), strict=True)
     snapshots = Snapshots(
-        fields, grid, times, mask=mask[cuts].copy(), dtype=dtype, notes=list(dict.fromkeys(notes))
+        fields,
+        grid,
+        times,
+        mask=mask[cuts].copy(),
+        dtype=dtype,
+        notes=list(dict.fromkeys(notes)),
+        names=names if all(names) else None,
+        units=units if any(units) else None,
     )
-    snapshots._reversed = tuple(axis for axis, cut in enumerate(cuts) if (cut.step or 1) < 0)
-    _check_finite(snapshots, None if values is None else fields, series, source.name)
+    snapshots.reversed_axes = tuple(axis for axis, cut in enumerate(cuts) if (cut.step or 1) < 0)
+    _check_finite(snapshots, None if values is None else fields, series, name)
     return snapshots
-
-
-def absolute_path(path: str | os.PathLike[str]) -> Path:
-    """Streamed data is opened again later, when the working directory may be another."""
-    if not isinstance(path, str | os.PathLike) or not str(path):
-        raise InputError(f"The path must be the name of a file, but got {path!r}.")
-    return Path(os.path.expanduser(path)).absolute()  # noqa: PTH111 (Path raises for an unknown ~name)
 
 
 def _names(variable: Any) -> list[str] | None:
@@ -161,29 +206,47 @@ def _fill_value(value: Any) -> float | None:
     return finite_number("data.fill_value", value)
 
 
-def _check_series(series: Series, frames: Frames, bounds: Any, notes: list[str]) -> None:
+def _check_series(series: Series, bounds: Any, notes: list[str]) -> None:
     first = series.members[0]
-    if frames.shape[0] * frames.shape[1] < 2:
+    if series.size("s") * series.size("t") < 2:
         raise InputError(
             f"{first.variables[0]} is a single snapshot, which is too few. Save more time steps, give a "
             "folder with one file per step, or mark the time axis with t in data.axes."
         )
     if first.curved and bounds is None:
         raise InputError(
-            f"The grid of {first.variables[0]} is curved or stretched: {' and '.join(first.curved)} vary "
-            f"along several axes. {STRETCHED_REMEDY}"
+            f"The grid of {first.variables[0]} is curved: {' and '.join(first.curved)} vary along several "
+            f"axes. {RESAMPLE} Or set data.bounds=[LOWER,UPPER] to treat the points as evenly spaced."
         )
-    if len(first.variables) > 1:
-        notes.append(f"The channels are {', '.join(item.name for item in first.variables)}, in that order.")
-    if frames.shape[0] > 1:
-        notes.append(f"There are {frames.shape[0]:,} trajectories.")
+    if series.size("s") > 1:
+        notes.append(f"There are {series.size('s'):,} trajectories.")
+
+
+def _unflagged(frames: Frames, gaps: str | None, notes: list[str]) -> np.ndarray:
+    """Say how many vectors are flagged. False at the points that always are."""
+    always, count, total = np.full(frames.shape[3:], frames.flags is not None), 0, 0
+    for block in frames.flags.blocks() if frames.flags else ():
+        always &= (block > 0).all(axis=(0, 1))
+        count, total = count + int((block > 0).sum()), total + int(np.isfinite(block).sum())
+    if frames.flags:
+        source = frames.flags.members[0][0].name
+        if always.all():
+            raise InputError(
+                f"{source} flags every vector as invalid. If it means the opposite, call it valid in "
+                "data.columns."
+            )
+        notes.append(f"{count:,} of {total:,} vectors ({100 * count / total:.3g} %) are flagged by {source}.")
+        if gaps is None and always.any():
+            notes.append(f"{always.sum():,} points are flagged at every time, and are masked.")
+        if gaps is None and count > always.sum() * frames.shape[0] * frames.shape[1]:
+            notes.append(f"Vectors that are flagged at some times keep their stored values. {_GAPS}")
+    return ~always
 
 
 def _load_and_survey(
-    frames: Frames, zero_is_missing: bool, name: str, notes: list[str]
-) -> tuple[np.ndarray | None, Survey]:
-    """All values as `(trajectory, time, channel, *space)` if they are few enough, and what they show."""
-    survey = Survey(frames.shape[2:], zero_is_missing)
+    frames: Frames, survey: Survey, thorough: bool, name: str, notes: list[str]
+) -> np.ndarray | None:
+    """All values as `(trajectory, time, channel, *space)` if they are few enough."""
     if frames.nbytes <= _contents.EAGER_BYTES:
         require_memory(3 * frames.nbytes, f"Loading {name}", "Free some memory.")
         frames.hold(everything=True)
@@ -191,22 +254,22 @@ def _load_and_survey(
         for trajectory in range(len(values)):
             values[trajectory] = frames.block(trajectory, 0, frames.shape[1])
         survey.add(values.reshape(-1, *frames.shape[2:]))
-        return values, survey
+        return values
     frames.hold(everything=False)
     for frame in frames.samples(_SAMPLES):
         survey.add(frame)
     # Samples cannot prove that a part of the data is nothing throughout.
-    thorough = frames.dtype.kind == "c" or zero_is_missing
-    if thorough or survey.all_zero:
+    thorough |= frames.dtype.kind == "c"
+    if thorough or not survey.all_channels_seen:
         for block in frames.blocks():
             survey.add(block)
-            if not thorough and not survey.all_zero:
+            if not thorough and survey.all_channels_seen:
                 break
     streams = any(variable.streams for row in frames.members for variable in row)
     notes.append(
         f"The data ({frames.nbytes / 1e9:.2g} GB) is {'streamed, and ' * streams}checked as it is used."
     )
-    return None, survey
+    return None
 
 
 def _check_finite(snapshots: Snapshots, fields: np.ndarray | None, series: Series, name: str) -> None:
@@ -219,6 +282,6 @@ def _check_finite(snapshots: Snapshots, fields: np.ndarray | None, series: Serie
         try:
             snapshots[index]
         except InputError as error:
-            if len(series.members) == len(snapshots):
-                name = series.members[index].name
-            raise InputError(f"In {name}: {error}") from error
+            member = series.members[index if len(series.members) == len(snapshots) else 0]
+            name = member.name if len(series.members) == len(snapshots) else name
+            raise InputError(f"In {name}: {member.variables[0].blank}{error} Or {_GAPS}") from error

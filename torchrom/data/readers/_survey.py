@@ -6,14 +6,17 @@ from torchrom.errors import InputError
 
 # An imaginary part below this fraction of the real part is a solver's round-off.
 NOISE = 1e-5
+# So is a component of a vector below this fraction of the others.
+ROUND_OFF = 1e-12
 _USUAL_FILLS = (-999.0, -9999.0, -99999.0, -32767.0, -32768.0)
 
 
 class Survey:
-    """Running facts about blocks `(snapshot, channel, *space)`."""
+    """Running facts about blocks `(snapshot, channel, *space)`. If `strict`, one gap masks a point."""
 
-    def __init__(self, shape: tuple[int, ...], zero_is_missing: bool) -> None:
-        self._zero_is_missing = zero_is_missing
+    def __init__(self, shape: tuple[int, ...], zero_is_missing: bool, strict: bool) -> None:
+        self._zero_is_missing, self._strict = zero_is_missing, strict
+        self._gapped = np.zeros(shape, bool)
         self._missing = np.ones(shape, bool)
         self._lowest, self._highest = np.zeros(shape[0]), np.zeros(shape[0])
         self._imaginary = np.zeros(shape[0])
@@ -24,6 +27,7 @@ class Survey:
     def add(self, block: np.ndarray) -> None:
         finite = np.isfinite(block)
         self._missing &= (~finite | (block == 0) if self._zero_is_missing else ~finite).all(axis=0)
+        self._gapped |= ~finite.all(axis=0)
         block = block if finite.all() else np.where(finite, block, 0)
         others = (0, *range(2, block.ndim))
         self._lowest = np.minimum(self._lowest, block.real.min(axis=others))
@@ -46,19 +50,28 @@ class Survey:
     def all_zero(self) -> bool:
         return not (self._real.any() or self._imaginary.any())
 
+    @property
+    def magnitudes(self) -> np.ndarray:
+        return np.maximum(self._real, self._imaginary)
+
+    @property
+    def all_channels_seen(self) -> bool:
+        return bool((self.magnitudes > ROUND_OFF * self.magnitudes.max()).all())
+
     def mask(self, source: str, notes: list[str]) -> np.ndarray:
         """True at the points that hold data in every channel."""
-        missing = np.asarray(self._missing.any(axis=0))
+        gaps = self._missing | self._gapped if self._strict else self._missing
+        missing = np.asarray(gaps.any(axis=0))
         if missing.all():
             raise InputError(
                 f"No point of {source} holds data in every channel: all are NaN, inf or the fill value. "
-                "Check the variable and data.fill_value."
+                f"Check the variable and data.{'gaps' if self._strict else 'fill_value'}."
             )
         if missing.any():
-            where = "" if (self._missing == missing).all() else ", in at least one channel,"
+            where = "" if (gaps == missing).all() else ", in at least one channel,"
             notes.append(
                 f"{missing.sum():,} of {missing.size:,} points ({100 * missing.mean():.3g} %) are missing at "
-                f"every time{where} and are masked."
+                f"{'some' if self._strict else 'every'} time{where} and are masked."
             )
         for value in (self._lowest.min(), self._highest.max()):
             if value in _USUAL_FILLS or (
@@ -82,7 +95,7 @@ class Survey:
 
     def repeats_end(self, axis: int, role: str, notes: list[str]) -> bool:
         """Whether the last point of a periodic axis is the first one again."""
-        scale = np.maximum(np.maximum(self._real, self._imaginary), np.finfo(float).tiny)
+        scale = np.maximum(self.magnitudes, np.finfo(float).tiny)
         gap, step, mirror = (self._ends[axis] / scale).max(axis=1)
         if step > 1e-9 and gap <= 1e-3 * step:
             if mirror <= 1e-3 * step:

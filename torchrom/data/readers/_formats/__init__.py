@@ -1,16 +1,20 @@
 """The registry of formats. A new format is one function that lists a file's contents, and one entry."""
 
+import re
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 from torchrom.data.readers._contents import Contents, reading
+from torchrom.data.readers._formats import meshes
 from torchrom.data.readers._formats.hdf5 import open_hdf5
+from torchrom.data.readers._formats.labelled import open_netcdf, open_zarr
 from torchrom.data.readers._formats.matlab import open_matlab, open_matlab_hdf5
 from torchrom.data.readers._formats.matrix_market import open_matrix_market
-from torchrom.data.readers._formats.netcdf import open_netcdf
 from torchrom.data.readers._formats.npy import open_npy, open_npz
 from torchrom.data.readers._formats.pytorch import open_pytorch
+from torchrom.data.readers._formats.refused import REFUSED
 from torchrom.data.readers._formats.text_lines import TextOptions
 from torchrom.data.readers._formats.text_table import open_text
 from torchrom.errors import InputError
@@ -26,51 +30,81 @@ class Format(NamedTuple):
     takes_options: bool = False
 
 
-def _refuse_pickle(path: Path) -> Contents:
-    raise InputError(
-        f"{path} holds pickled objects, which are never loaded because they can run code. "
-        "Save the numbers with numpy.save or numpy.savez."
-    )
+def _refuse(name: str, remedy: str, path: Path) -> Contents:
+    raise InputError(f"{path} cannot be read: it is {name}. {remedy}")
 
 
-def _refuse_pointer(path: Path) -> Contents:
-    raise InputError(f"{path} is a Git LFS pointer, not the data. Fetch the file with: git lfs pull")
-
-
-def _refuse_workbook(path: Path) -> Contents:
-    raise InputError(f"{path} is a spreadsheet workbook, which is not read. Export the sheet as CSV.")
+def _refusal(name: str, suffixes: str, signatures: tuple[bytes, ...], remedy: str) -> Format:
+    return Format(name, tuple(suffixes.split()), signatures, partial(_refuse, name, remedy))
 
 
 _TEXT = Format("text", (".csv", ".tsv", ".txt", ".dat"), (), open_text, takes_options=True)
+_ZARR = Format("a Zarr store", (), (), open_zarr)
+_FOAM = Format("an OpenFOAM case", (".foam", ".openfoam"), (), meshes.open_foam)
 _FORMATS = (
     Format("a NumPy array", (".npy",), (b"\x93NUMPY",), open_npy),
     Format("a NumPy archive", (".npz",), (_ZIP,), open_npz),
-    Format(
-        "a pickle", (".pkl", ".pickle"), (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"), _refuse_pickle
-    ),
-    Format("a PyTorch file", (".pt", ".pth"), (_ZIP, b"\x80\x02"), open_pytorch),
     Format("a MATLAB file", (".mat",), (b"MATLAB 5",), open_matlab),
     Format("a MATLAB v7.3 file", (".mat",), (b"MATLAB 7",), open_matlab_hdf5),
     Format("HDF5", (".h5", ".hdf5", ".hdf", ".he5"), (_HDF5,), open_hdf5),
     Format("NetCDF", (".nc", ".nc4", ".cdf"), (b"CDF\x01", b"CDF\x02", b"CDF\x05", _HDF5), open_netcdf),
     Format("a Matrix Market file", (".mtx", ".mtx.gz", ".mtx.bz2"), (b"%%MatrixMarket",), open_matrix_market),
-    Format("a workbook", (".xlsx", ".xls", ".ods"), (_ZIP,), _refuse_workbook),
-    Format("a pointer", (), (b"version https://git-lfs",), _refuse_pointer),
+    Format("a VTK file", (".vtk",), (b"# vtk DataFile",), meshes.open_legacy_vtk),
+    Format("a VTK file", meshes.XML_SUFFIXES, (b"<VTKFile",), meshes.open_vtk_xml),
+    Format("XDMF", (".xdmf", ".xmf"), (b"<Xdmf",), meshes.open_xdmf),
+    _FOAM,
+    _refusal("one field of an OpenFOAM case", "", (b"FoamFile",), "Give the folder of the whole case."),
+    *(_refusal(*entry) for entry in REFUSED),
+    Format("a PyTorch file", (".pt", ".pth"), (_ZIP, b"\x80\x02"), open_pytorch),
     _TEXT,
 )
 
 
+def folder_format(folder: Path) -> Format | None:
+    """The format of a folder that is one data set, and no series of files."""
+    if any((folder / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray")):
+        return _ZARR
+    if (folder / "system" / "controlDict").is_file() or (folder / "constant" / "polyMesh").is_dir():
+        return _FOAM
+    if (folder / "Header").is_file() and (folder / "Level_0").is_dir():
+        return _refusal("an AMReX plotfile", "", (), "Load it with yt, and save a covering grid as .npy.")
+    return next(
+        (entry for entry in _FORMATS if folder.suffix in entry.suffixes and ".bp" in entry.suffixes), None
+    )
+
+
 def open_file(path: Path, options: TextOptions) -> Contents:
     """List a file. Its first bytes decide the format, then its suffix, and anything else is tried as text."""
-    if not path.is_file():
+    with reading(path):
+        chosen = folder_format(path) if path.is_dir() else _file_format(path) if path.is_file() else None
+    if chosen is None:
         problem = "is a folder, but one file is needed" if path.is_dir() else "does not exist"
         raise InputError(f"{path} {problem}. Check the path.")
-    with reading(path), path.open("rb") as file:
-        head = file.read(520)
-    if not head:
-        raise InputError(f"{path} is empty (0 bytes). Save or copy it again.")
-    signed = [entry for entry in _FORMATS if head.startswith(entry.signatures)]
-    named = [entry for entry in _FORMATS if path.name.lower().endswith(entry.suffixes)]
-    chosen = [*(entry for entry in signed if entry in named), *signed, *named, _TEXT][0]
     with reading(path, chosen.name):
         return chosen.open(path, options) if chosen.takes_options else chosen.open(path)
+
+
+def _file_format(path: Path) -> Format:
+    name = path.name.lower()
+    named = [entry for entry in _FORMATS if name.endswith(entry.suffixes)]
+    named.sort(key=lambda entry: -max(len(suffix) for suffix in entry.suffixes if name.endswith(suffix)))
+    with path.open("rb") as file:
+        head = _signature(file)
+    if not head and _FOAM not in named:
+        raise InputError(f"{path} is empty (0 bytes). Save or copy it again.")
+    signed = [entry for entry in _FORMATS if head.startswith(entry.signatures)]
+    return [*(entry for entry in named if entry in signed), *signed, *named, _TEXT][0]
+
+
+def _signature(file: IO[bytes]) -> bytes:
+    """The first bytes, past the preamble of XML or OpenFOAM, or the user block of HDF5."""
+    head, size = file.read(2048), file.seek(0, 2)
+    if found := re.match(
+        rb"(\xef\xbb\xbf|\s|<[?!][^>]*>|/\*.*?\*/)*+(?=<VTKFile|<Xdmf|FoamFile)", head, re.DOTALL
+    ):
+        return head[found.end() :]
+    for power in range(9, 0 if head.startswith(b"MATLAB") else size.bit_length()):
+        file.seek(2**power)
+        if file.read(8) == _HDF5 + b"\r\n\x1a\n" and not head.startswith((_ZIP, b"\x93NUMPY")):
+            return _HDF5
+    return head

@@ -1,17 +1,30 @@
-"""The HDF5 layouts of public collections, which fix the meaning of every axis."""
+"""The HDF5 layouts of public collections and solvers, which fix the meaning of every axis."""
 
+import math
+import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from torchrom.data.readers._contents import Axis, Contents, Variable
+from torchrom.data.readers._formats.packing import attribute_text
 from torchrom.data.readers._names import SPACE, leaf
 
+_CURVILINEAR = (
+    "The coordinates ({}) are not Cartesian. They are taken as x, y, z of a box, so cells are not weighted "
+    "by their true size."
+)
 
-def attribute_text(value: Any) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+def _components(directions: Sequence[str], size: int) -> Axis:
+    """The axis of a vector's components, or of a flat tensor's."""
+    products = [a + b for a in directions for b in directions]
+    return Axis(
+        "c", labels=next((tuple(names) for names in (directions, products) if len(names) == size), ())
+    )
 
 
 def _texts(value: Any) -> list[str]:
@@ -52,7 +65,7 @@ def _pdebench_arrays(contents: Contents, file: Any) -> bool:
 
 
 def _pdebench_groups(contents: Contents, file: Any) -> bool:
-    """Numbered groups, each with `data` (t, [y,] x, channel) and `grid/{x,y,t}`."""
+    """Numbered groups, each with `data` (t, *space, channel) and `grid/{x,y,t}`."""
     groups = [name for name in file if name.isdigit() and f"{name}/grid/x" in contents.variables]
     if not groups or any(f"{group}/data" not in contents.variables for group in groups):
         return False
@@ -60,7 +73,9 @@ def _pdebench_groups(contents: Contents, file: Any) -> bool:
         time, *space = (_coordinate(contents, role, f"{group}/grid/{role}") for role in ("t", *SPACE))
         space = [axis for axis in space if axis.name]
         variable = contents.variables[f"{group}/data"]
-        layouts = [(time, *order, Axis("c")) for order in (space[::-1], space)]
+        # Shallow water, the one field in 2D, is stored as (x, y), and diffusion-reaction as (y, x).
+        orders = (space, space[::-1]) if variable.shape[-1] == 1 else (space[::-1], space)
+        layouts = [(time, *order, Axis("c")) for order in orders]
         axes = next((layout for layout in layouts if _fits(variable, layout)), ())
         contents.variables[variable.name] = replace(variable, axes=axes)
     contents.default.append("*/data")
@@ -91,16 +106,49 @@ def _the_well(contents: Contents, file: Any) -> bool:
             per_sample, per_time = (
                 bool(flags.get(flag, True)) for flag in ("sample_varying", "time_varying")
             )
-            axes = (*[Axis("s")] * per_sample, *[time] * per_time, *space, *[Axis("c")] * order)
-            if len(axes) == len(variable.shape):
-                contents.variables[variable.name] = replace(variable, axes=axes)
-                contents.default += [variable.name] * (per_time and _fits(variable, axes))
+            leading = (*[Axis("s")] * per_sample, *[time] * per_time)
+            varying = np.broadcast_to(flags.get("dim_varying", True), len(space))
+            if whole := _well_field(variable, leading, space, varying, order, names):
+                contents.variables[variable.name] = whole
+            else:
+                refusal = f"has shape {variable.shape}, which does not fit the file's dimensions. Repair it."
+                contents.variables[variable.name] = replace(variable, refusal=refusal)
+            contents.default += [variable.name] * per_time
+    if attribute_text(file.attrs.get("grid_type", "cartesian")).lower() != "cartesian":
+        contents.notes.append(
+            _CURVILINEAR.format(f"{attribute_text(file.attrs['grid_type'])}: {', '.join(names)}")
+        )
     left_out = [
         leaf(name) for name in contents.variables if "_fields/" in name and name not in contents.default
     ]
     constant = f", and its constant fields ({', '.join(left_out)}) are read only if named" if left_out else ""
     contents.notes.append(f"The file has the layout of The Well{constant}.")
     return True
+
+
+def _well_field(
+    variable: Variable,
+    leading: Sequence[Axis],
+    space: Sequence[Axis],
+    varying: np.ndarray,
+    order: int,
+    names: list[str],
+) -> Variable | None:
+    """A field on the whole grid. An axis along which it is constant has length 1, or is absent."""
+    variable = replace(variable, axes=())
+    absent = (
+        1 not in variable.shape[len(leading) :] and len(variable.shape) < len(leading) + len(space) + order
+    )
+    for position, axis in enumerate(space, len(leading)):
+        size = variable.shape[position] if position < len(variable.shape) else 1
+        wanted = size if axis.values is None else len(axis.values)
+        gone = absent and not varying[position - len(leading)]
+        if gone or size == 1:
+            old = range(position, position + (not gone))
+            variable = variable.spliced(old, [axis], [wanted], partial(np.repeat, repeats=wanted, axis=0))
+    components = [_components(names, size) for size in variable.shape[len(leading) + len(space) :]]
+    axes = (*leading, *space, *components)
+    return replace(variable, axes=axes) if len(components) <= order and _fits(variable, axes) else None
 
 
 def _periodic_dimensions(file: Any) -> dict[str, bool]:
@@ -113,4 +161,39 @@ def _periodic_dimensions(file: Any) -> dict[str, bool]:
     return periodic
 
 
-COLLECTIONS = (_the_well, _pdebench_arrays, _pdebench_groups)
+def _dedalus(contents: Contents, file: Any) -> bool:
+    """`tasks/<name>` is (t, *components, *space), with a scale on every axis but the components'."""
+    tasks = [item for name, item in contents.variables.items() if name.startswith("tasks/")]
+    if not tasks or "scales/sim_time" not in contents.variables:
+        return False
+    time, fields = _coordinate(contents, "t", "scales/sim_time"), []
+    for task in tasks:
+        stored = file[task.name]
+        labels = [dimension.label for dimension in stored.dims if len(dimension)][1:]
+        components = len(task.shape) - 1 - len(labels)
+        named = set(labels) - {"constant"} <= set(SPACE)
+        if not named:
+            contents.notes.append(_CURVILINEAR.format(", ".join(labels)))
+        space = [
+            replace(axis, name=label, role=(label if named else role) if label != "constant" else "")
+            for axis, label, role in zip(task.axes[1 + components :], labels, SPACE, strict=False)
+        ]
+        vector = [_components(labels, size) for size in task.shape[1 : 1 + components]]
+        spectral = not np.all(stored.attrs.get("grid_space", True))
+        refusal = "holds spectral coefficients. Have Dedalus write it with layout='g'." * spectral
+        contents.variables[task.name] = replace(task, axes=(time, *vector, *space), refusal=refusal)
+        fields += [] if spectral else [(task.shape[1 + components :], task.name)]
+    largest = max((shape for shape, _ in fields), key=math.prod, default=None)
+    contents.default += [name for shape, name in fields if shape == largest]
+    contents.notes.append("The file has the layout of Dedalus.")
+    return True
+
+
+def _fenicsx(contents: Contents, file: Any) -> bool:
+    """`Function/<name>/<time>`, beside the nodes in `Mesh/<name>/geometry`."""
+    steps = [name for name in contents.variables if re.fullmatch(r"Function/[^/]+/\d[\d_e+-]*", name)]
+    contents.default += dict.fromkeys(name.rpartition("/")[0] for name in steps)
+    return bool(steps)
+
+
+COLLECTIONS = (_the_well, _pdebench_arrays, _pdebench_groups, _dedalus, _fenicsx)

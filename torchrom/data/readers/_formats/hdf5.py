@@ -1,4 +1,4 @@
-"""HDF5 files: their datasets, dimension scales, fill values and packing."""
+"""HDF5 files: their datasets and dimension scales."""
 
 from dataclasses import replace
 from functools import partial
@@ -8,11 +8,16 @@ from typing import Any
 import numpy as np
 
 from torchrom.data.readers._contents import Axis, Contents, Key, Variable, in_memory, optional_module
-from torchrom.data.readers._formats.collections import COLLECTIONS, attribute_text
+from torchrom.data.readers._formats.collections import COLLECTIONS
 from torchrom.data.readers._formats.npy import contiguous_chunks
-from torchrom.data.readers._names import leaf, role_of
-
-_PACKING = ("_FillValue", "missing_value", "fill_value", "scale_factor", "add_offset")
+from torchrom.data.readers._formats.packing import (
+    DEFAULT_FILLS,
+    Packing,
+    attribute_text,
+    packing_of,
+    unpacked,
+)
+from torchrom.data.readers._names import dimension_role, leaf, role_of
 
 
 def hdf5_file(path: Path) -> Any:
@@ -34,7 +39,7 @@ def _walk(path: Path, group: Any, prefix: str, above: frozenset[Any]) -> list[Va
     variables = _time_attribute(path, group, prefix)
     for name in group:
         node = group.get(name)  # None for a broken link
-        if isinstance(node, h5py.Dataset) and node.shape is not None:
+        if isinstance(node, h5py.Dataset) and node.shape is not None and not _is_placeholder(node):
             stored = dataset_variable(path, node, prefix + name)
             variables.append(replace(stored, axes=tuple(map(_axis, node.dims)), auxiliary=node.is_scale))
             variables += _time_attribute(path, node, f"{prefix}{name}/")
@@ -52,41 +57,35 @@ def _time_attribute(path: Path, node: Any, prefix: str) -> list[Variable]:
 
 def _axis(dimension: Any) -> Axis:
     if len(dimension) == 0:
-        return Axis(role_of(dimension.label), dimension.label)
+        return Axis(dimension_role(dimension.label), dimension.label)
     scale = dimension[0]
     name = leaf(scale.name)
-    placeholder = "not a netCDF variable" in attribute_text(scale.attrs.get("NAME", ""))
-    values = scale[()] if scale.ndim == 1 and scale.dtype.kind in "iuf" and not placeholder else None
-    unit = attribute_text(scale.attrs.get("units", ""))
-    return Axis(role_of(dimension.label) or role_of(name), name, values, unit)
+    values = (
+        scale[()] if scale.ndim == 1 and scale.dtype.kind in "iuf" and not _is_placeholder(scale) else None
+    )
+    return Axis(dimension_role(dimension.label) or dimension_role(name), name, values, _unit(scale))
+
+
+def _is_placeholder(dataset: Any) -> bool:
+    """NetCDF stores a dimension without coordinates as a dataset of zeros."""
+    return "not a netCDF variable" in attribute_text(dataset.attrs.get("NAME", ""))
+
+
+def _unit(dataset: Any) -> str:
+    return attribute_text(dataset.attrs.get("units", dataset.attrs.get("unit", "")))
 
 
 def dataset_variable(path: Path, dataset: Any, name: str = "") -> Variable:
-    attributes = {key: np.ravel(dataset.attrs[key]) for key in _PACKING if key in dataset.attrs}
-    packing = {key: value for key, value in attributes.items() if value.dtype.kind in "iuf" and value.size}
-    dtype = _unpacked(np.empty(0, dataset.dtype), packing).dtype
+    netcdf = dataset.dtype.kind in "iuf" and dataset.fillvalue == DEFAULT_FILLS.get(dataset.dtype.str[1:])
+    packing = packing_of(dataset.attrs, dataset.dtype, netcdf)
+    dtype = unpacked(np.empty(0, dataset.dtype), packing).dtype
     reader = partial(_read, path, name or dataset.name, packing)
     chunks = dataset.chunks or contiguous_chunks(dataset.shape)
-    return Variable(path, name, dataset.shape, dtype, reader, streams=True, chunks=chunks)
+    return Variable(
+        path, name, dataset.shape, dtype, reader, streams=True, chunks=chunks, unit=_unit(dataset)
+    )
 
 
-def _read(path: Path, name: str, packing: dict[str, np.ndarray], key: Key) -> np.ndarray:
+def _read(path: Path, name: str, packing: Packing, key: Key) -> np.ndarray:
     with hdf5_file(path) as file:
-        return _unpacked(np.asarray(file[name][key]), packing)
-
-
-def stored_numbers(values: np.ndarray) -> np.ndarray:
-    """Complex numbers from the compound type that holds them. Anything else is left as it is."""
-    for real, imaginary in (("real", "imag"), ("re", "im")):
-        if values.dtype.names == (real, imaginary):
-            return np.asarray(values[real] + 1j * values[imaginary])
-    return values
-
-
-def _unpacked(stored: np.ndarray, packing: dict[str, np.ndarray]) -> np.ndarray:
-    values = stored_numbers(stored)
-    if not packing or values.dtype.kind not in "iuf":
-        return values
-    fills = [fill for key in _PACKING[:3] if key in packing for fill in packing[key].astype(values.dtype)]
-    values = np.where(np.isin(values, fills), np.nan, values)
-    return np.asarray(values * packing.get("scale_factor", [1])[0] + packing.get("add_offset", [0])[0])
+        return unpacked(np.asarray(file[name][key]), packing)

@@ -1,7 +1,9 @@
 """MATLAB files. Shapes are those that MATLAB shows, and cells count from 1."""
 
 import math
+import re
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,36 +11,57 @@ from typing import Any
 import numpy as np
 
 from torchrom._checks import require_memory
-from torchrom.data.readers._contents import Contents, Key, Variable, in_memory, sparse_in_memory
-from torchrom.data.readers._formats.collections import attribute_text
-from torchrom.data.readers._formats.hdf5 import dataset_variable, hdf5_file, stored_numbers
+from torchrom.data.readers._contents import Axis, Contents, Key, Variable, in_memory, sparse_in_memory
+from torchrom.data.readers._formats.hdf5 import dataset_variable, hdf5_file
+from torchrom.data.readers._formats.packing import attribute_text, stored_numbers
+from torchrom.data.readers._isolation import in_child
 
 
 def open_matlab(path: Path) -> Contents:
-    import scipy.io
-
     with path.open("rb") as file:
         file.seek(512)
         if file.read(4) == b"\x89HDF":
             return open_matlab_hdf5(path)
-        file.seek(0)
-        listed = scipy.io.whosmat(file)
-        size = sum(
-            math.prod(shape) * (4 if kind == "single" else 8) for _, shape, kind in listed if kind != "sparse"
-        )
-        require_memory(
-            max(size, path.stat().st_size), f"Loading {path.name}", "Save it with -v7.3, so that it streams."
-        )
-        file.seek(0)
-        saved = scipy.io.loadmat(file)
+    listed = [entry for entry in in_child(path, "list_matlab", path) if not entry[0].startswith("__")]
+    size = sum(
+        math.prod(shape) * (4 if kind == "single" else 8) for _, shape, kind in listed if kind != "sparse"
+    )
+    require_memory(
+        2 * max(size, path.stat().st_size), f"Loading {path.name}", "Save it with -v7.3, so that it streams."
+    )
     logical = {name for name, _, kind in listed if kind == "logical"}
     variables = [
         variable
-        for name, item in saved.items()
-        if not name.startswith("__")
+        for name, item in in_child(path, "load_matlab", path, [entry[0] for entry in listed]).items()
         for variable in _walk(path, name, item.astype(bool) if name in logical else item)
     ]
-    return Contents.of(path, variables, order="F")
+    return _with_pivlab(Contents.of(path, variables, order="F"))
+
+
+def _with_pivlab(contents: Contents) -> Contents:
+    """PIVlab has a cell per frame for x, y and each quantity. A `typevector` of 0 or 2 marks a bad vector."""
+    arrays = contents.variables
+    frames = [name.removeprefix("u_original") for name in arrays if name.partition("/")[0] == "u_original"]
+    if not frames or not all(f"{role}{frame}" in arrays for role in "xy" for frame in frames):
+        return contents
+    text = (
+        "".join(arrays["units"].load().ravel()) if "units" in arrays and not arrays["units"].streams else ""
+    )
+    length, speed = [*re.findall(r"\[(.*?)\]", text), "", ""][:2]
+    filtered = all(f"u_filtered{frame}" in arrays and arrays[f"u_filtered{frame}"].rank for frame in frames)
+    contents.default = [f"{part}_{'filtered' if filtered else 'original'}" for part in "uv"]
+    contents.notes.append("The file has the layout of PIVlab.")
+    for name, item in arrays.items():
+        quantity, slash, number = name.partition("/")
+        x, y = arrays.get(f"x{slash}{number}"), arrays.get(f"y{slash}{number}")
+        if x and y and item.shape == x.shape and item.rank == 2 and quantity not in ("x", "y"):
+            axes = (Axis("y", "y", y.load()[:, 0], length), Axis("x", "x", x.load()[0], length))
+            stage = "original" if quantity.endswith("original") else "filtered"
+            kinds, flags = arrays.get(f"typevector_{stage}{slash}{number}"), None
+            if kinds and kinds.shape == item.shape and quantity[:2] in ("u_", "v_"):
+                flags = in_memory(item.path, kinds.name, np.isin(kinds.load(), (0, 2)), axes=axes)
+            arrays[name] = replace(item, axes=axes, flags=flags, unit=speed * (quantity[:2] in ("u_", "v_")))
+    return contents
 
 
 def _walk(path: Path, name: str, item: Any) -> Iterator[Variable]:
@@ -46,7 +69,7 @@ def _walk(path: Path, name: str, item: Any) -> Iterator[Variable]:
 
     if scipy.sparse.issparse(item):
         yield sparse_in_memory(path, name, item)
-    elif not isinstance(item, np.ndarray):
+    elif type(item) is not np.ndarray:  # A function, a string, a table or another object
         return
     elif item.dtype.names:
         for number, record in enumerate(item.ravel(order="F"), 1):
@@ -64,7 +87,7 @@ def open_matlab_hdf5(path: Path) -> Contents:
     with hdf5_file(path) as file:
         names = [name for name in file if not name.startswith("#")]
         variables = [variable for name in names for variable in _walk_hdf5(path, name, file[name])]
-    return Contents.of(path, variables, order="F")
+    return _with_pivlab(Contents.of(path, variables, order="F"))
 
 
 def _walk_hdf5(path: Path, name: str, node: Any) -> Iterator[Variable]:

@@ -39,6 +39,8 @@ def open_npy(path: Path) -> Contents:
 def open_npz(path: Path) -> Contents:
     with zipfile.ZipFile(path) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+        if not members:
+            raise InputError(f"{path} cannot be read: it is an archive. Unpack it, and give the folder.")
         if {"format.npy", "shape.npy", "data.npy"} <= {member.filename for member in members}:
             import scipy.sparse
 
@@ -113,13 +115,14 @@ def _read_mapped(path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtyp
 def _copy(file: IO[bytes], offset: int, shape: tuple[int, ...], ranges: list[range], out: np.ndarray) -> None:
     """Map a few megabytes at a time, since the pages of a lasting map would count as resident memory."""
     stride = math.prod(shape[1:]) * out.itemsize
-    rows, inner = ranges[0], tuple(slice(part.start, part.stop) for part in ranges[1:])
+    rows, inner = ranges[0], tuple(slice(part.start, part.stop, part.step) for part in ranges[1:])
     if stride > _MAPPED_BYTES:
         for position, row in enumerate(rows):
             _copy(file, offset + row * stride, shape[1:], ranges[1:], out[position])
         return
-    count = _MAPPED_BYTES // stride
+    count = max(1, _MAPPED_BYTES // (stride * rows.step))
     for start in range(0, len(rows), count):
         part = rows[start : start + count]
-        window = np.memmap(file, out.dtype, "r", offset + part.start * stride, (len(part), *shape[1:]))
-        out[start : start + count] = window[(slice(None), *inner)]
+        span = part[-1] - part.start + 1
+        window = np.memmap(file, out.dtype, "r", offset + part.start * stride, (span, *shape[1:]))
+        out[start : start + count] = window[(slice(None, None, rows.step), *inner)]

@@ -74,6 +74,18 @@ class Dialect:
         except ValueError:
             return None
 
+    def label_numbers(self, cells: list[str]) -> np.ndarray | None:
+        """In labels, a point or comma is the decimal mark, unless that puts the numbers out of order."""
+        marks = sorted(".,", key=lambda mark: (not any(mark in cell for cell in cells), mark != self.decimal))
+        readings = [[Dialect(self.delimiter, mark).number(cell) for cell in cells] for mark in marks]
+        whole = [np.array(numbers) for numbers in readings if None not in numbers]
+        ordered = [
+            numbers
+            for numbers in whole
+            if (np.diff(numbers.real) >= 0).all() or (np.diff(numbers.real) <= 0).all()
+        ]
+        return next(iter(ordered + whole), None)
+
     def parse(self, line: Line) -> Row:
         cells = self.split(line.text)
         if "_" not in line.text and (self.decimal == "." or "." not in line.text):

@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from torchrom.data.readers._contents import Axis
-from torchrom.data.readers._dates import parse_date
+from torchrom.data.readers._coordinates import monotonic
+from torchrom.data.readers._dates import parse_dates
 from torchrom.data.readers._formats.text_cells import Dialect, Row
 from torchrom.data.readers._formats.text_lines import TextOptions
-from torchrom.data.readers._formats.text_rows import monotonic
 from torchrom.data.readers._names import SPACE, pattern_of, role_of
 from torchrom.errors import InputError
 
 _COORDINATES = ("t", *SPACE)
-_ASSIGNMENT = re.compile(r"([A-Za-z]+)\s*=\s*([-+]?[\d.,]+(?:[eE][-+]?\d+)?)")
+_ASSIGNMENT = re.compile(r"([A-Za-z][A-Za-z0-9]*)\s*=\s*([-+]?[\d.,]*\d(?:[eE][-+]?\d+)?)")
 
 
 def named_coordinates(labels: list[str], options: TextOptions) -> dict[int, str]:
@@ -38,18 +38,52 @@ def corner_roles(corner: str) -> tuple[str, str]:
 
 
 def is_row_counter(label: str, values: np.ndarray) -> bool:
-    counting = label.lower() in ("", "i", "n", "id", "index", "row", "step", "node")
+    counting = label.lower() in (
+        "",
+        "i",
+        "n",
+        "id",
+        "index",
+        "row",
+        "step",
+        "node",
+        "j",
+        "k",
+        "nodenumber",
+        "cellnumber",
+        "point id",
+    )
     return counting and bool((values == values.real.round()).all())
 
 
+def _assignments(labels: Sequence[str], dialect: Dialect) -> dict[str, np.ndarray]:
+    """The numbers that all labels give to a name, as in `x=0.25` or `u (t = 0.1 s)`."""
+    found = [dict(_ASSIGNMENT.findall(label)) for label in labels]
+    names = [name for name in found[0] if all(name in given for given in found)]
+    numbers = {name: dialect.label_numbers([given[name] for given in found]) for name in names}
+    return {name: values for name, values in numbers.items() if values is not None}
+
+
 def _assigned(labels: Sequence[str], dialect: Dialect) -> Axis | None:
-    """The coordinate in labels such as `x=0.25` or `u (t = 0.1 s)`."""
-    matches = [match for match in map(_ASSIGNMENT.search, labels) if match]
-    roles = {role_of(match[1]) for match in matches}
-    if len(matches) < len(labels) or len(roles) != 1 or not roles <= set(_COORDINATES):
+    found = _assignments(labels, dialect).items()
+    return next((Axis(role_of(n), "the labels", v) for n, v in found if role_of(n) in _COORDINATES), None)
+
+
+def quantities_over_time(labels: list[str], dialect: Dialect) -> tuple[list[Axis], np.ndarray] | None:
+    """For labels such as `u (m/s) @ t=0.2, Re=100`: the axes that the columns fill, and their order."""
+    given = _assignments(labels, dialect)
+    clock = next((name for name in given if role_of(name) == "t"), None)
+    if clock is None:
         return None
-    numbers = [dialect.number(match[2]) or Dialect(" ", ".").number(match[2]) for match in matches]
-    return None if None in numbers else Axis(roles.pop(), "the labels", np.array(numbers))
+    stems = [re.split(r"\s*@|[\s_(,]*\b\w+\s*=", label)[0].strip() for label in labels]
+    quantities = tuple(dict.fromkeys(stems))
+    times, steps = np.unique(given.pop(clock), return_inverse=True)
+    runs = np.unique(np.c_[np.zeros(len(labels)), *given.values()], axis=0, return_inverse=True)[1].ravel()
+    places = np.c_[runs, steps, [quantities.index(stem) for stem in stems]]
+    if not len(labels) == len(np.unique(places, axis=0)) == np.prod(places.max(0) + 1):
+        return None
+    order = np.lexsort(places.T[::-1]).reshape(places.max(0) + 1)
+    return [Axis("s"), Axis("t", "the labels", times), Axis("c", labels=quantities)], order
 
 
 def label_axis(
@@ -58,7 +92,7 @@ def label_axis(
     words = [row.words.get(column, "") for row in rows]
     if assigned := _assigned(words, dialect):
         return assigned
-    dates = [parse_date(word) for word in words]
+    dates = parse_dates(words)
     if role_of(name) not in _COORDINATES and not any(dates):
         notes.append(f"Column {column + 1} holds labels, and is left out.")
         return Axis()
@@ -66,7 +100,7 @@ def label_axis(
         if date is None:
             raise InputError(
                 f"Line {row.line} of {path} holds {word[:30]!r} in column {column + 1}, which is neither a "
-                "number nor a date with the year first. Write dates as 2024-01-31 or 2024-01-31T12:00:00."
+                "number nor a date that can be read in one way only. Write dates as 2024-01-31."
             )
     known = [date for date in dates if date]
     seconds = np.array([(date - min(known)).total_seconds() for date in known])
@@ -86,4 +120,4 @@ def column_axis(
             )
         return Axis(role, "the header", numbers)
     numbered = len(set(map(pattern_of, names))) == 1
-    return _assigned(names, dialect) or Axis(role if numbered else "c")
+    return _assigned(names, dialect) or (Axis(role) if numbered else Axis("c", labels=tuple(names)))

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -37,6 +38,7 @@ class TextOptions:
     encoding: str | None = None
     header: bool | None = None
     coordinate_column: bool | None = None
+    columns: Sequence[str] | None = None
     adjustable: bool = True
 
     def __post_init__(self) -> None:
@@ -62,6 +64,13 @@ class TextOptions:
         for name, flag in (("header", self.header), ("coordinate_column", self.coordinate_column)):
             if flag is not None and not isinstance(flag, bool):
                 raise InputError(f"data.{name} must be true or false, but got {flag!r}.")
+        names = self.columns
+        if names is not None and (
+            isinstance(names, str)
+            or not isinstance(names, Sequence)
+            or not all(isinstance(name, str) for name in names)
+        ):
+            raise InputError(f"data.columns is a list of names, such as [x,y,u,v], but got {names!r}.")
 
     def remedy(self, setting: str) -> str:
         return setting if self.adjustable else "Save it as .npy, or as plain CSV with named columns."
@@ -125,6 +134,6 @@ def _decode(path: Path, raw: bytes, options: TextOptions, notes: list[str]) -> s
     if _CONTROL.search(text):
         raise InputError(
             f"{path} is neither text nor a known binary format. Save it as .npy, .npz, .pt, .mat, HDF5, "
-            "NetCDF or delimited text."
+            "NetCDF, VTK or delimited text."
         )
     return text

@@ -7,28 +7,31 @@ from pathlib import Path
 
 import numpy as np
 
+from torchrom.data.readers._coordinates import monotonic
 from torchrom.data.readers._formats.text_cells import Dialect, Row, find_dialect
-from torchrom.data.readers._formats.text_lines import Line, TextOptions, read_lines
-from torchrom.data.readers._names import pattern_of, role_of
+from torchrom.data.readers._formats.text_lines import Line, TextOptions
+from torchrom.data.readers._names import listed, pattern_of, role_of
 from torchrom.errors import InputError
 
 # A label starts with a letter or is a date or a time of day. Other words are numbers gone wrong.
-_LABEL = re.compile(r"[^\W\d]|\d+([-/. ])\w+\1\d|\d+:\d\d")
+_LABEL = re.compile(r"[^\W\d]|\d+(st|nd|rd|th)?([-/. ])\w+\2\d|\d+:\d\d")
 _CORNER = re.compile(r"(?!.*\d[.,]\d)[^\d#(~<>+.$-]")
 
 
 @dataclass
 class Table:
-    """Rows of equal length. The `worded` columns hold labels or dates."""
+    """Rows of equal length. The `worded` columns hold labels or dates. `preamble` is the first line above."""
 
     rows: list[Row]
     headers: list[Row]
     worded: frozenset[int]
     dialect: Dialect
+    preamble: Line | None
 
 
-def read_table(path: Path, options: TextOptions, notes: list[str]) -> Table:
-    lines, comments = read_lines(path, options, notes)
+def read_table(
+    path: Path, lines: list[Line], comments: list[Line], options: TextOptions, notes: list[str]
+) -> Table:
     if not lines:
         raise InputError(
             f"{path} is empty, apart from blank lines and comments. Save it again with its data."
@@ -57,19 +60,44 @@ def read_table(path: Path, options: TextOptions, notes: list[str]) -> Table:
         _check_row(path, row, width, worded if headers else worded & {0}, options, dialect)
     if skipped := sorted({row.line for row in rows} - {row.line for row in (*headers, *body)}):
         notes.append(f"Lines of text are skipped: {listed(skipped)}.")
-    headers = [_aligned(row, width) for row in headers] or _commented_header(comments, dialect, width)
-    return Table(body, headers, worded, dialect)
+    texts = {line.number: line for line in (*comments, *lines)}
+    if not options.decimal:
+        _check_other_mark(path, body, texts, dialect, options)
+    headers = [_aligned(_own_mark(row, texts[row.line], dialect), width) for row in headers]
+    preamble = min((line for line in texts.values() if line.text.strip()), default=None)
+    preamble = preamble if preamble and preamble.number < body[0].line else None
+    return Table(body, headers or _commented_header(comments, dialect, width), worded, dialect, preamble)
 
 
-def listed(items: list[int] | list[str]) -> str:
-    return ", ".join(map(str, items[:10])) + ", ..." * (len(items) > 10)
+def _own_mark(header: Row, line: Line, dialect: Dialect) -> Row:
+    """A header of numbers may have another decimal mark than the data below it."""
+    cells = dialect.split(line.text)[: len(header.values)]
+    numeric = [
+        i for i, cell in enumerate(cells) if re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", cell.strip())
+    ]
+    if (numbers := dialect.label_numbers([cells[i] for i in numeric])) is None or not numeric:
+        return header
+    values = header.values.copy()
+    values[numeric] = numbers
+    return replace(header, values=values, words={i: w for i, w in header.words.items() if i not in numeric})
 
 
-def monotonic(values: np.ndarray) -> bool:
-    if not np.isfinite(values).all():
-        return False
-    steps = np.diff(values.real)
-    return bool((steps > 0).all() or (steps < 0).all())
+def _check_other_mark(
+    path: Path, body: list[Row], texts: dict[int, Line], dialect: Dialect, options: TextOptions
+) -> None:
+    """Among decimal commas, 1.125 counts thousands only if another number is clearly grouped so."""
+    other = "," if dialect.decimal == "." else "."
+    lines = [texts[row.line] for row in body if other in texts[row.line].text]
+    if other == dialect.delimiter or not any(dialect.decimal in texts[row.line].text for row in body):
+        return
+    cells = [(line.number, cell.strip()) for line in lines for cell in dialect.split(line.text)]
+    grouped = [(line, cell) for line, cell in cells if other in cell and dialect.number(cell) is not None]
+    if grouped and all(dialect.decimal not in cell and cell.count(other) == 1 for _, cell in grouped):
+        raise InputError(
+            f"Line {grouped[0][0]} of {path} holds {grouped[0][1]!r}, but the decimal mark of the others "
+            f"is {dialect.decimal!r}. Use one mark throughout. "
+            + options.remedy(f"If it separates thousands, set {dialect}.")
+        )
 
 
 def _extent(row: Row) -> int:

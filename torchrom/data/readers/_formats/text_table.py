@@ -1,71 +1,112 @@
 """Delimited text: which rows and columns are coordinates, and which are data."""
 
-import math
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from torchrom.data.readers._contents import Axis, Contents, in_memory
+from torchrom.data.readers._contents import Axis, Contents
+from torchrom.data.readers._coordinates import monotonic
+from torchrom.data.readers._formats.tecplot import is_tecplot, open_tecplot
 from torchrom.data.readers._formats.text_cells import Row
+from torchrom.data.readers._formats.text_columns import Columns, leading_lattice, marked_columns, variables_of
+from torchrom.data.readers._formats.text_headers import stated_labels
 from torchrom.data.readers._formats.text_labels import (
     column_axis,
     corner_roles,
     is_row_counter,
     label_axis,
     named_coordinates,
+    quantities_over_time,
 )
-from torchrom.data.readers._formats.text_lines import TextOptions
-from torchrom.data.readers._formats.text_rows import Table, listed, monotonic, not_a_number, read_table
-from torchrom.data.readers._names import numbers_in, pattern_of, role_of
+from torchrom.data.readers._formats.text_lines import TextOptions, read_lines
+from torchrom.data.readers._formats.text_rows import Table, not_a_number, read_table
+from torchrom.data.readers._names import listed, numbers_in, override, pattern_of, role_of, split_unit
 from torchrom.errors import InputError
 
 
 def open_text(path: Path, options: TextOptions) -> Contents:
     notes: list[str] = []
-    table = read_table(path, options, notes)
+    lines, comments = read_lines(path, options, notes)
+    if is_tecplot(lines):
+        return open_tecplot(path, lines, options, notes)
+    table = read_table(path, lines, comments, options, notes)
     header, rows = _best_header(table.headers), table.rows
     columns = _used_columns(table, header, notes)
     values = np.stack([row.values for row in rows])[:, columns]
-    if header is None and _first_row_is_header(path, table, values, options):
+    program, stated = stated_labels(path, lines, comments, values, options, notes)
+    if stated:
+        header = Row(
+            0, np.full(columns[-1] + 1, np.nan), dict(zip(columns, stated, strict=True)), frozenset()
+        )
+    elif header is None and _first_row_is_header(path, table, values, options):
         header, rows, values = rows[0], rows[1:], values[1:]
     if not values.size:
         raise InputError(f"{path} has a header but no data. Save it again with its data.")
     labels = [header.words.get(column, "") if header else "" for column in columns]
     numbers = header.values[columns].real if header else np.full(len(columns), np.nan)
-    if header:
+    if header and not stated:
         notes.append(f"Line {header.line} is the header.")
         if header.numbers > len(header.words) and (bad := [i for i in header.words if i > columns[0]]):
             raise not_a_number(path, header.line, bad[0], header.words[bad[0]])
 
     axes = {
-        i: Axis(role, labels[i], values[:, i].real) for i, role in named_coordinates(labels, options).items()
+        i: Axis(role, split_unit(labels[i])[0], values[:, i].real, split_unit(labels[i])[1])
+        for i, role in named_coordinates(labels, options).items()
     }
     for i, column in enumerate(columns):
         if column in table.worded:
             axes[i] = label_axis(path, labels[i], rows, column, table.dialect, notes)
-    unnamed = not any(axis.role for axis in axes.values()) and 0 not in axes
-    if unnamed and _first_column_is_coordinate(path, values, header, labels, numbers, options):
+    named = any(axis.role for axis in axes.values())
+    if (
+        not named
+        and 0 not in axes
+        and _first_column_is_coordinate(path, values, header, labels, numbers, options)
+    ):
         axes[0] = Axis(corner_roles(labels[0])[0], labels[0] or "the first column", values[:, 0].real)
-    elif not unnamed and 0 not in axes and is_row_counter(labels[0], values[:, 0]):
-        axes[0] = Axis()
-    data = _data_columns([i for i in range(len(columns)) if i not in axes], labels, notes)
-    row_axes, fields = _rows_as_axes(path, list(axes.values()), values[:, data], rows)
-    names = [labels[i] for i in data]
-    across = column_axis(path, header, names, numbers[data], corner_roles(labels[0])[1], table.dialect)
-    if len(row_axes) > 1 and not across.role:
-        across = Axis("c")
-
-    if len(data) == 1 and across.values is None:
-        variables = [in_memory(path, names[0] or "table", fields[..., 0], axes=row_axes)]
-    else:
-        variables = [in_memory(path, "table", fields, axes=(*row_axes, across))]
-        if across.role == "c":
-            notes.append(f"The columns of data are {listed(names)}, in that order.")
-            variables += [
-                in_memory(path, name, fields[..., i], axes=row_axes) for i, name in enumerate(names)
-            ]
+    leading = range(max(axes, default=0) + 1) if named else ()
+    axes |= {i: Axis() for i in leading if i not in axes and is_row_counter(labels[i], values[:, i])}
+    marked, flags = marked_columns(labels, values, program, notes)
+    data = _data_columns([i for i in range(len(columns)) if i not in axes and i not in marked], labels, notes)
+    if not data:
+        raise InputError(f"{path} has no column of data beside {listed(labels)}. Save it with its data.")
+    names, fields = [labels[i] for i in data], values[:, data]
+    across = [column_axis(path, header, names, numbers[data], corner_roles(labels[0])[1], table.dialect)]
+    if across[0].role == "t" and (found := quantities_over_time(names, table.dialect)):
+        kept = [size > 1 or axis.role == "t" for axis, size in zip(found[0], found[1].shape, strict=True)]
+        across = [axis for axis, keep in zip(found[0], kept, strict=True) if keep]
+        fields = fields[:, found[1].reshape(np.array(found[1].shape)[kept])]
+        names = list(found[0][2].labels)
+    known = [axis for axis in axes.values() if axis.role] or [
+        a for a in axes.values() if a.values is not None
+    ]
+    given = Columns(known, fields, across, names, flags, [row.line for row in rows], repeats=bool(program))
+    variables = variables_of(path, given)
+    if not (named or across[0].values is not None):
+        doubt = _doubt(path, table, header, values)
+        variables = [replace(variable, doubt=doubt) for variable in variables]
     return Contents.of(path, variables, notes=notes, default=[variables[0].name])
+
+
+def _doubt(path: Path, table: Table, header: Row | None, values: np.ndarray) -> str:
+    """Why a table without known coordinates is not simply a matrix, if it may be something else."""
+    width = values.shape[1]
+    if count := leading_lattice(values):
+        example = [*"xyz"[:count], *("uvw"[i] if i < 3 else f"c{i}" for i in range(min(width - count, 8)))]
+        return (
+            f"The first {count} columns of {path} look like the coordinates of points, but no header names "
+            f"them so. Name all {width} columns, as in {override('data.columns', example)}, or give "
+            "data.axes if it is a plain matrix."
+        )
+    line = table.preamble
+    if line is None or (width == 1 and header and header.line == line.number):
+        return ""
+    return (
+        f"Line {line.number} of {path} ({line.text[:40]!r}) starts a header that names no coordinates, so "
+        f"the layout of the {len(values)} × {width} numbers is not guessed. Name the columns, as in "
+        "data.columns=[x,y,u,v], or give the axes of rows and columns, as in data.axes=yx, tx or xc."
+    )
 
 
 def _data_columns(data: list[int], labels: list[str], notes: list[str]) -> list[int]:
@@ -78,20 +119,6 @@ def _data_columns(data: list[int], labels: list[str], notes: list[str]) -> list[
             f"The columns are put in the order of their numbers: {listed([labels[i] for i in ordered])}."
         )
     return ordered
-
-
-def _rows_as_axes(
-    path: Path, columns: list[Axis], data: np.ndarray, rows: list[Row]
-) -> tuple[tuple[Axis, ...], np.ndarray]:
-    """The axes that the rows run over, given the coordinate columns, and the data shaped to them."""
-    known = [axis for axis in columns if axis.role] or [axis for axis in columns if axis.values is not None]
-    for axis in known:
-        if len(bad := np.flatnonzero(~np.isfinite(np.asarray(axis.values)))):
-            raise InputError(
-                f"Line {rows[bad[0]].line} of {path} has no finite value for the coordinate {axis.name}. "
-                "Fill it in or delete the line."
-            )
-    return _pivot(path, known, data) if len(known) > 1 else (tuple(known) or (Axis(),), data)
 
 
 def _best_header(headers: list[Row]) -> Row | None:
@@ -176,22 +203,3 @@ def _first_column_is_coordinate(
             )
         )
     return False
-
-
-def _pivot(path: Path, columns: list[Axis], data: np.ndarray) -> tuple[tuple[Axis, ...], np.ndarray]:
-    """A table with one row per point, such as t, x, u, as an array with one axis per coordinate."""
-    found = [np.unique(np.asarray(axis.values), return_inverse=True) for axis in columns]
-    shape = tuple(len(values) for values, _ in found)
-    whole = math.prod(shape) == len(data)
-    places = np.ravel_multi_index([inverse for _, inverse in found], shape) if whole else np.empty(0, int)
-    if len(np.unique(places)) != len(data):
-        counts = ", ".join(f"{size} values of {axis.name}" for axis, size in zip(columns, shape, strict=True))
-        raise InputError(
-            f"The {len(data)} rows of {path} do not fill a grid with its {counts}. Give each point exactly "
-            "once, with nan where there is no data, or interpolate onto a uniform grid."
-        )
-    axes = [
-        Axis(axis.role, axis.name, values, axis.unit)
-        for axis, (values, _) in zip(columns, found, strict=True)
-    ]
-    return tuple(axes), data[np.argsort(places)].reshape(*shape, -1)

@@ -140,6 +140,6 @@ def misfits(problem: Problem, data: Snapshots, steps: Iterable[int]) -> list[flo
     for step in sorted(steps):
         pair = torch.stack([data[step], data[step + 1]]).to(problem.like)
         change = (pair[1] - pair[0]) / (data.times[step + 1] - data.times[step])
-        rate = problem.rate(pair).mean(0)
+        rate = torch.stack([problem.rate(pair[n], data.times[step + n].item()) for n in (0, 1)]).mean(0)
         found.append(((rate - change).norm() / torch.maximum(change.norm(), rate.norm())).item())
     return [misfit for misfit in found if math.isfinite(misfit)]

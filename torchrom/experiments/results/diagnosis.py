@@ -1,6 +1,7 @@
 """Warnings that say why a model is far off."""
 
 import warnings
+from dataclasses import replace
 
 import torch
 
@@ -44,8 +45,9 @@ def warn_of_another_equation(case: Case, model: ReducedModel, scores: Scores) ->
     mean = scores.mean("solution_error")
     if case.config.data.path is None or not mean > max(_NOTABLE, _TIMES_PROJECTION * floor):
         return
-    trajectory = int(errors.mean(1).argmax())
-    step = int((errors[trajectory] >= min(mean, errors[trajectory].max().item())).nonzero()[0])
+    trajectory = int(errors[:, 1:].mean(1).argmax())
+    later = errors[trajectory, 1:]
+    step = 1 + int((later >= min(mean, later.max().item())).nonzero()[0])
     full = _error_of_full_equation(case, model, trajectory, step)
     if full is not None and full < errors[trajectory, step] / 2:
         return
@@ -69,19 +71,16 @@ def _error_of_full_equation(case: Case, model: ReducedModel, trajectory: int, st
     """None if that would take too long, or fails."""
     problem, data = case.equation, case.snapshots
     pair = data.select([0, step], [trajectory]).load()[0].to(model.device)
-    elapsed = data.times[[step]] - data.times[0]
-    if problem.spectral_radius() * elapsed.item() * pair[0].numel() > _MOST_WORK:
+    start, times = data.times[0].item(), data.times[1 : step + 1]
+    if problem.spectral_radius() * (data.times[step].item() - start) * pair[0].numel() > _MOST_WORK:
         return None
     try:
         with console.progress("Checking the snapshots against the full equation") as report:
-            (found,) = Exponential()(problem, pair[0], elapsed, "auto", report)
+            found = Exponential()(problem, pair[0], times, "auto", report, start=start)[-1]
     except TorchromError:
         return None
-    gap, size = (
-        metrics.norm(metrics.weighted(part, data.grid, data.mask, model.basis.scale), data.grid)
-        for part in (found - pair[1], pair[1])
-    )
-    return metrics.ratio(gap, size).item()
+    inner = replace(model.basis.inner, mask=data.mask)
+    return metrics.ratio(inner.norm(found - pair[1]), inner.norm(pair[1])).item()
 
 
 def _percent(share: float) -> str:

@@ -1,14 +1,15 @@
 """What every basis can do: encode, decode and project."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchrom._checks import as_tensor, require_memory, trailing_shape
 from torchrom._transforms import outside_transforms
+from torchrom.bases import readouts
 from torchrom.errors import InputError
 from torchrom.grid import Grid
 from torchrom.inner import InnerProduct
@@ -180,6 +181,37 @@ class Basis(CachingModule):
         require_memory(size, "Decoding", "Decode fewer times or trajectories at once.", self.like.device)
         fields = self._chunked(self.expand, coefficients.reshape(-1, self.size), self.field_shape)
         return fields.reshape(*batch, *self.field_shape)
+
+    def readout(
+        self, function: Map | None = None, *, points: Any = None, box: Sequence[Any] | None = None
+    ) -> nn.Module:
+        """A module that gives a few outputs of the fields from coefficients, at less cost than `decode`.
+
+        Args:
+            function: A linear or affine torch function from fields `(batch, channel, *space)` to
+                `(batch, ...)`, such as a mean or a flux. It is projected once, here.
+            points: Or the coordinates `(probe, axis)` of probes, which give `(..., channel, probe)`.
+            box: Or `(lower, upper)` or None per axis, which gives `(..., channel, *space)` inside it.
+        """
+        if sum(choice is not None for choice in (function, points, box)) != 1 or not (
+            function is None or callable(function)
+        ):
+            raise InputError("Give readout one of a function of fields, points=[...] and box=[...].")
+        if function is not None:
+            return readouts.of_function(self, function)
+        return readouts.of_probes(self, points) if box is None else readouts.of_box(self, box)
+
+    def at_points(self, points: Tensor) -> nn.Module:
+        """The map from flat coefficients to Φa at these points of flat fields."""
+        return readouts.WholeFields(self, points)
+
+    def sums_of_points(self, points: Tensor, weights: Tensor) -> nn.Module:
+        """The same for weighted sums over the last axis of `points`."""
+
+        def sums(coefficients: Tensor) -> Tensor:
+            return (self.synthesize(coefficients).flatten(1)[:, points.clone()] * weights.clone()).sum(-1)
+
+        return readouts.Rows(readouts.jacobian(self, sums, len(points)))
 
     def project(self, fields: Any) -> Tensor:
         """The closest fields that the basis can show."""

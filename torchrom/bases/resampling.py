@@ -1,9 +1,9 @@
 """Moving fields to a coarser grid and back, so that a coarse model can stand in for a reduced one."""
 
-import torch
 from torch import Tensor
 
 from torchrom.bases.base import Basis, Points, Space
+from torchrom.bases.readouts import neighbours
 from torchrom.grid import Grid
 from torchrom.linalg.gram import Gram
 
@@ -38,18 +38,8 @@ class Resampling(Basis):
         return self._move(coefficients.view(-1, *self.coefficient_shape), self.coarse, self.grid)
 
     def _move(self, fields: Tensor, source: Grid, target: Grid) -> Tensor:
-        for axis, count in enumerate(source.shape):
-            place = _place(target.coordinates(axis), source, axis)
-            pair = place.floor().long() + torch.arange(2)[:, None]
-            pair = pair % count if source.periodic[axis] else pair.clamp(0, count - 1)
+        for axis in range(source.ndim):
+            pair, share = neighbours(target.coordinates(axis), source, axis)
             lower, upper = (fields.index_select(axis + 2, index.to(fields.device)) for index in pair)
-            fields = lower.lerp(upper, (place % 1).to(fields).view(-1, *[1] * (source.ndim - axis - 1)))
+            fields = lower.lerp(upper, share.to(fields).view(-1, *[1] * (source.ndim - axis - 1)))
         return fields
-
-
-def _place(coordinates: Tensor, grid: Grid, axis: int) -> Tensor:
-    """Coordinates as fractional numbers of the grid's points."""
-    points, gaps = grid.coordinates(axis), grid.gaps(axis)
-    before = torch.searchsorted(points, coordinates, right=True) - 1
-    origin = torch.where(before < 0, points[0] - gaps[-1], points[before])
-    return before + (coordinates - origin) / gaps[before]

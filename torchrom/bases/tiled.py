@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchrom._checks import as_tensor, positive_number, whole_number
 from torchrom.bases.assembly import assemble
 from torchrom.bases.base import Basis
 from torchrom.bases.cells import Cells, cells_of
+from torchrom.bases.readouts import Rows, SomeCells
 from torchrom.data.snapshots import Snapshots, channel_labels, checked_mask
 from torchrom.errors import InputError, TooFewModesError
 from torchrom.grid import Grid
@@ -181,6 +182,15 @@ class TiledBasis(Basis):
         if (weight := self.pointwise(test=test)) is not None:
             values = values * weight.expand(self.field_shape).flatten()[points][..., None]
         return columns, values
+
+    def at_points(self, points: Tensor) -> nn.Module:
+        weight = self.pointwise()
+        weight = None if weight is None else weight.expand(self.field_shape).flatten()[points]
+        return SomeCells(self.cells, points, weight)
+
+    def sums_of_points(self, points: Tensor, weights: Tensor) -> nn.Module:
+        columns, values = self.rows(points)
+        return Rows((values * weights[..., None]).flatten(1), columns.flatten(1))
 
     def _points(self) -> Tensor:
         """`(tile, position)` into flattened fields, with their size where a tile is cut off."""

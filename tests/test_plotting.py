@@ -25,3 +25,10 @@ def test_a_method_keeps_its_colour_in_any_company():
     everyone = colours("gpod", "lpod", "lopod", "coarse", "fourier", "full")
     assert len(set(everyone.values())) == 6
     assert colours("lopod", "gpod").items() <= everyone.items()
+
+
+def test_uneven_cells_are_drawn_at_their_true_size():
+    grid = Grid.from_points([[0.1, 0.4, 0.9], [0.25, 0.75]], bounds=(0, 1))
+    image = plotting.fields({"full": torch.arange(6.0).view(1, 3, 2)}, grid).axes[0].images[0].get_array()
+    shares = [(image[0] == value).mean() for value in (0, 2, 4)]
+    torch.testing.assert_close(torch.tensor(shares), grid.widths(0), atol=0.01, rtol=0)

@@ -28,6 +28,15 @@ def _plane(field: Any, mask: Any = None) -> np.ndarray:
     return values[..., values.shape[2] // 2] if values.ndim == 3 else values
 
 
+def _evenly(values: np.ndarray, grid: Grid) -> np.ndarray:
+    """A plane on equal pixels, each with the value of the cell that it lies in."""
+    for axis, (lower, upper) in enumerate(grid.bounds[:2]):
+        if grid.nodes[axis]:
+            pixels = lower + (np.arange(_MOST_PIXELS) + 0.5) * (upper - lower) / _MOST_PIXELS
+            values = values.take(np.searchsorted(style.numbers(grid.edges(axis))[1:-1], pixels), axis)
+    return values
+
+
 def _scale(values: np.ndarray) -> dict[str, Any]:
     """Colours centred on zero, unless the values stay far from it."""
     lowest, highest = (np.nanmin(values), np.nanmax(values)) if np.isfinite(values).any() else (0, 0)
@@ -81,7 +90,7 @@ def fields(
         figure, axes = style.grid_of_axes(rows * len(labels), columns, *size)
         figure.set_layout_engine("compressed")
         for c, (label, row) in enumerate(zip(labels, axes.reshape(len(labels), -1), strict=True)):
-            planes = [_plane(u[c], mask) for u in named.values()]
+            planes = [_evenly(_plane(u[c], mask), grid) for u in named.values()]
             for ax, name, plane in zip(row, named, planes, strict=False):
                 image = _show(ax, plane, [*grid.bounds[0], *grid.bounds[1]], _scale(planes[0]), square)
                 ax.set_title(style.label(name), fontsize=11)
@@ -102,7 +111,7 @@ def space_time(
     figure, axes = style.grid_of_axes(
         rows, columns, 3.9 * columns + 1.2, 3.2 * rows, sharex=True, sharey=True
     )
-    planes = [style.numbers(u[:, 0].T) for u in named.values()]
+    planes = [_evenly(style.numbers(u[:, 0].T), grid) for u in named.values()]
     for ax, name, plane in zip(axes.flat, named, planes, strict=False):
         image = _show(
             ax, plane, [*grid.bounds[0], times[0].item(), times[-1].item()], _scale(planes[0]), False
@@ -169,6 +178,6 @@ def animate(
     with atomic_path(path) as temporary, writer.saving(figure, temporary, dpi=70):
         for index, time in enumerate(times.tolist()):
             for image, trajectory in zip(images, named.values(), strict=True):
-                image.set_data(_plane(trajectory[index, 0]).T)
+                image.set_data(_evenly(_plane(trajectory[index, 0]), grid).T)
             figure.suptitle(f"t = {time:.1f}")
             writer.grab_frame()

@@ -186,21 +186,26 @@ class Now(dict[str, Any]):
         return self.shaped(formula(self), like)
 
 
+def is_table(value: Any) -> bool:
+    """Whether it is the path of a table, or a pair `(times, values)`."""
+    if isinstance(value, os.PathLike | str):
+        return not isinstance(value, str) or value.lower().endswith(_TABLE_FILES)
+    if not isinstance(value, Sequence) or len(value) != 2:
+        return False
+    arrays = [getattr(part, "ndim", isinstance(part, list)) for part in value]
+    return all(arrays) and not (len(value[0]) and isinstance(value[0][0], list))
+
+
 def _entry(name: str, value: Any) -> Any:
     if isinstance(value, Formula | Table) or callable(value):
         return value
-    if isinstance(value, os.PathLike) or (isinstance(value, str) and value.lower().endswith(_TABLE_FILES)):
-        return Table.read(value)
+    if is_table(value):
+        return Table.read(value) if isinstance(value, os.PathLike | str) else Table(*value)
     if isinstance(value, str):
         return Formula(value)
     if isinstance(value, Real):
         return finite_number(name, value)
     if isinstance(value, Sequence) and not all(isinstance(member, Real) for member in value):
-        arrays = [
-            not isinstance(part, str) and getattr(part, "ndim", isinstance(part, list)) for part in value
-        ]
-        if len(value) == 2 and all(arrays) and not isinstance(value[0][0], list):
-            return Table(*value)
         return [_entry(name, member) for member in value]
     tensor = value if isinstance(value, Tensor) else as_tensor(name, value, torch.float64)
     if tensor.ndim > 1 or not tensor.numel() or tensor.is_complex() or not tensor.isfinite().all():

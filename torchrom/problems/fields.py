@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchrom._checks import as_tensor
 from torchrom.equations.values import Values
@@ -83,12 +83,18 @@ def weighted_fields(
     return [(weight, as_field(name, fields, grid, channels)) for weight, fields in parts.items()]
 
 
-def _call(function: Any, points: Sequence[Tensor]) -> Any:
+def takes_time(function: Any) -> int:
+    """The number of arguments that a function needs if one is called `t` or `time`, and else 0."""
     with suppress(TypeError, ValueError):  # Built-in functions may have no signature.
-        arguments = list(inspect.signature(function).parameters.values())
-        if any(a.name in ("t", "time") and (a.default is a.empty or a is arguments[0]) for a in arguments):
-            function = None
-    if function is None:
+        called = function.forward if isinstance(function, nn.Module) else function
+        arguments = list(inspect.signature(called).parameters.values())
+        needed = [a.name for a in arguments if a.default is a.empty or a is arguments[0]]
+        return len(needed) if {"t", "time"} & set(needed) else 0
+    return 0
+
+
+def _call(function: Any, points: Sequence[Tensor]) -> Any:
+    if takes_time(function):
         raise InputError(
             "A field is a function of the coordinates, but this one takes the time. For a source that varies "
             "in time, give its shape as forcing= and the function of t as signal=."

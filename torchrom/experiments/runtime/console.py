@@ -9,7 +9,7 @@ import time
 import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -72,16 +72,15 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 def progress(description: str) -> Iterator[Callable[[float], None]]:
     """Yield a function of the fraction done. It draws a bar, or in a log prints a line per half minute."""
     terminal = Console(stderr=True)
-    with Progress(
-        console=terminal, transient=True, auto_refresh=False, disable=not terminal.is_terminal
-    ) as bar:
+    bar = Progress(console=terminal, transient=True, auto_refresh=False)
+    with bar if terminal.is_terminal else nullcontext():
         task, drawn = bar.add_task(description, total=1.0), time.monotonic()
 
         def report(fraction: float) -> None:
             nonlocal drawn
             if time.monotonic() - drawn > (0.1 if terminal.is_terminal else 30):
                 drawn = time.monotonic()
-                bar.update(task, completed=fraction, refresh=True)
+                bar.update(task, completed=fraction, refresh=terminal.is_terminal)
                 if not terminal.is_terminal:
                     say(f"{description}: {fraction:.0%}", error=True)
 

@@ -57,6 +57,7 @@ class Basis(CachingModule):
         mass: The mass matrix of the inner product, or None.
         background: The steady field b of u = b + Φa, or None.
         names, units: Those of the channels, or None.
+        axis_labels: The name and the unit of time and of each space axis, or None.
     """
 
     mask: Tensor | None
@@ -70,6 +71,7 @@ class Basis(CachingModule):
         self.grid, self.channels, self.coefficient_shape = grid, channels, coefficient_shape
         self.names: tuple[str, ...] | None = None
         self.units: tuple[str, ...] | None = None
+        self.axis_labels: tuple[tuple[str, str], ...] | None = None
         for name in ("mask", "scale", "background"):
             self.register_buffer(name, None)
         self.mass = None

@@ -94,6 +94,7 @@ def pod(
         background=steady,
         names=snapshots.names,
         units=snapshots.units,
+        axis_labels=snapshots.axis_labels,
     )
     warn_of_noise(basis)
     return basis

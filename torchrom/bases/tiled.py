@@ -13,7 +13,7 @@ from torchrom.bases.assembly import assemble
 from torchrom.bases.base import Basis
 from torchrom.bases.cells import Cells, cells_of
 from torchrom.bases.readouts import Rows, SomeCells
-from torchrom.data.snapshots import Snapshots, channel_labels, checked_mask
+from torchrom.data.snapshots import Snapshots, channel_labels, checked_axis_labels, checked_mask
 from torchrom.errors import InputError, TooFewModesError
 from torchrom.grid import Grid
 from torchrom.inner import checked_mass, checked_scale
@@ -35,7 +35,7 @@ class TiledBasis(Basis):
         singular_values: Those of the patches, largest first.
         mass: The mass matrix of the inner product.
         background: A steady field that is added to every decoded one.
-        names, units: One of each per channel.
+        names, units, axis_labels: As for `Snapshots`.
     """
 
     modes: Tensor
@@ -56,6 +56,7 @@ class TiledBasis(Basis):
         background: Any = None,
         names: Sequence[str] | None = None,
         units: Sequence[str] | None = None,
+        axis_labels: Sequence[Sequence[str]] | None = None,
     ) -> None:
         tiling = Tiling(grid, subdomains, window)
         if modes.ndim != grid.ndim + 2 or tuple(modes.shape[2:]) != tiling.tile_shape:
@@ -72,6 +73,7 @@ class TiledBasis(Basis):
         self.mask, self.scale = checked_mask(mask, grid), checked_scale(scale, self.channels)
         self.names = channel_labels("names", names, self.channels)
         self.units = channel_labels("units", units, self.channels)
+        self.axis_labels = checked_axis_labels(axis_labels, grid)
         if (matrix := checked_mass(mass, self.field_shape)) is not None:
             if scale is not None and (matrix.rows() // grid.size != matrix.columns // grid.size).any():
                 raise InputError("A mass matrix that couples channels weighs them already. Leave out scale.")
@@ -93,7 +95,8 @@ class TiledBasis(Basis):
     def replace(self, **changes: Any) -> "TiledBasis":
         """A basis with the arguments of this one, except for these."""
         names = "modes grid subdomains window mask scale singular_values mass background names units"
-        return TiledBasis(**({name: getattr(self, name) for name in names.split()} | changes))
+        kept = {name: getattr(self, name) for name in [*names.split(), "axis_labels"]}
+        return TiledBasis(**(kept | changes))
 
     def truncate(self, modes: int) -> "TiledBasis":
         """The basis of the first `modes` modes."""

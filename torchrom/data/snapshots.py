@@ -17,6 +17,10 @@ from torchrom.inner import checked_mass
 
 _VALUES_PER_BATCH = 2**21
 
+#: The name and the unit of time and of each space axis.
+AxisLabels = tuple[tuple[str, str], ...]
+PLAIN_AXES: AxisLabels = tuple((role, "") for role in "txyz")
+
 
 @runtime_checkable
 class FrameSource(Protocol):
@@ -51,6 +55,7 @@ class Snapshots(Dataset[Tensor]):
         notes: Remarks on how the data was read, one sentence each.
         names, units: One of each per channel, for figures and the files that predictions are written to.
         mass: The mass matrix of their inner product. By default, cells count by their volumes.
+        axis_labels: A pair `(name, unit)` for time and then for each space axis. It serves as `names` does.
     """
 
     def __init__(
@@ -65,6 +70,7 @@ class Snapshots(Dataset[Tensor]):
         names: Sequence[str] | None = None,
         units: Sequence[str] | None = None,
         mass: Any = None,
+        axis_labels: Sequence[Sequence[str]] | None = None,
     ) -> None:
         self._source = fields if isinstance(fields, FrameSource) else _InMemory(fields, grid)
         trajectories, steps, self.channels, *space = self._source.shape
@@ -84,6 +90,7 @@ class Snapshots(Dataset[Tensor]):
         self.reversed_axes: tuple[int, ...] = ()
         self.names = channel_labels("names", names, self.channels)
         self.units = channel_labels("units", units, self.channels)
+        self.axis_labels = checked_axis_labels(axis_labels, grid)
         self.mass = checked_mass(mass, (self.channels, *grid.shape))
         self._trajectories = list(range(trajectories))
         self._steps = list(range(steps))
@@ -187,6 +194,7 @@ class Snapshots(Dataset[Tensor]):
         """A view with `function` applied to each field when it is read. It may change the channels."""
         source = _Mapped(self, function)
         view = Snapshots(source, self.grid, self.times, mask=self.mask, dtype=self.dtype, notes=self.notes)
+        view.axis_labels = self.axis_labels
         if view.channels == self.channels:
             view.names, view.units, view.mass = self.names, self.units, self.mass
         return view
@@ -237,6 +245,20 @@ def channel_labels(kind: str, labels: Sequence[str] | None, channels: int) -> tu
     return found
 
 
+def checked_axis_labels(labels: Sequence[Sequence[str]] | None, grid: Grid) -> AxisLabels | None:
+    """What is empty stands for t, x, y or z without a unit. None if all are those."""
+    if labels is None:
+        return None
+    pairs = [() if isinstance(pair, str) else tuple(pair) for pair in labels]
+    if len(pairs) != grid.ndim + 1 or any([*map(type, pair)] != [str, str] for pair in pairs):
+        raise InputError(
+            f"axis_labels must be {grid.ndim + 1} pairs (name, unit), for time and each space axis, "
+            f"but got {labels!r}."
+        )
+    found = tuple((name or role, unit) for role, (name, unit) in zip("txyz", pairs, strict=False))
+    return None if found == PLAIN_AXES[: len(found)] else found
+
+
 def joined(runs: Snapshots | Sequence[Snapshots]) -> Snapshots:
     """Runs of any lengths as one sequence of fields, for uses that ignore time."""
     if not isinstance(runs, list | tuple):
@@ -248,7 +270,9 @@ def joined(runs: Snapshots | Sequence[Snapshots]) -> Snapshots:
         masks = [None if part.mask is None else part.mask.numpy().tobytes() for part in (first, run)]
         if (run.grid, run.channels, masks[1]) != (first.grid, first.channels, masks[0]):
             raise InputError(f"Run {number} has another grid, mask or channels than run 0. Give like runs.")
-    shared = {name: getattr(first, name) for name in ("mask", "dtype", "names", "units", "mass")}
+    shared = {
+        name: getattr(first, name) for name in ("mask", "dtype", "names", "units", "mass", "axis_labels")
+    }
     return Snapshots(_Joined(runs), first.grid, **shared)
 
 

@@ -53,7 +53,7 @@ def tiled_basis(basis: TiledBasis) -> dict[str, Any]:
 
 
 def _is_plain(basis: TiledBasis) -> bool:
-    return all(part is None for part in attributes(basis, "mass background names units").values())
+    return all(part is None for part in attributes(basis, "mass background names units axis_labels").values())
 
 
 PARTS = [

@@ -99,7 +99,7 @@ PARTS = [
     Part(
         "weighted tiled basis",
         TiledBasis,
-        lambda basis: tiled_basis(basis) | attributes(basis, "mass background names units"),
+        lambda basis: tiled_basis(basis) | attributes(basis, "mass background names units axis_labels"),
         TiledBasis,
     ),
 ]

@@ -6,7 +6,6 @@ It imports nothing of torchrom. A mesh is named by a tuple `(kind, path, step)`,
 
 import os
 import pickle
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress

@@ -69,17 +69,18 @@ def gather(
         taken = chosen_steps(len(first.parts), steps, notes)
         first = replace(first, parts=first.parts[steps])
     several = len(files) > 1 or bool(first.parts)
+    alone = several or hints.stepwise
     members: list[Member] = []
     held = 0
     for title, opener, contents in _opened(files, first):
         notes += [] if members else contents.notes
-        names = names or field_names(contents, Coordinates(contents, several), several)
+        names = names or field_names(contents, Coordinates(contents, alone), alone)
         channels = [matching(contents, name, "data.variable") for name in names]
         if len({len(matches) for matches in channels}) > 1:
             raise InputError(
                 f"The series {', '.join(names)} in {contents.path} differ in length. Choose one of them."
             )
-        own_hints = replace(hints, stepwise=several or len(channels[0]) > 1)
+        own_hints = replace(hints, stepwise=alone or len(channels[0]) > 1)
         coordinates = Coordinates(contents, own_hints.stepwise)
         for number, variables in enumerate(zip(*channels, strict=True)):
             held += sum(variable.nbytes for variable in variables)

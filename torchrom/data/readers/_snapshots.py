@@ -16,6 +16,7 @@ from torchrom.data.readers._formats.text_lines import TextOptions
 from torchrom.data.readers._frames import Finish, Frames, StreamedFrames
 from torchrom.data.readers._geometry import build_grid, build_times
 from torchrom.data.readers._layout import Hints
+from torchrom.data.readers._names import leaf, split_unit
 from torchrom.data.readers._placement import RESAMPLE, Placement
 from torchrom.data.readers._series import Series, gather
 from torchrom.data.readers._sources import name_of, openers
@@ -56,6 +57,7 @@ def read_snapshots(
     header: bool | None = None,
     coordinate_column: bool | None = None,
     columns: Sequence[str] | None = None,
+    single: bool = False,
     dtype: torch.dtype = torch.float64,
 ) -> Snapshots:
     """Read snapshots from a file, or from a folder or glob of one file per time step.
@@ -90,9 +92,10 @@ def read_snapshots(
         header: Whether a first row of numbers in text holds coordinates.
         coordinate_column: Whether the first column of text holds coordinates.
         columns: Names for the columns of text, such as `["x", "y", "u", "v"]`. `_` leaves one out.
+        single: Accept one field without a time axis, or one that is zero, as the start of a prediction.
         dtype: The precision in which fields are served.
     """
-    hints = Hints(_axes(axes), _shape(shape), _order(order, shape))
+    hints = Hints(_axes(axes), _shape(shape), _order(order, shape), single)
     options = TextOptions(delimiter, decimal, encoding, header, coordinate_column, columns)
     interval = None if interval is None else positive_number("data.interval", interval)
     fill_value = _fill_value(fill_value)
@@ -103,7 +106,7 @@ def read_snapshots(
     notes: list[str] = []
     name, wanted, placement = name_of(path), step_slice(steps, every), Placement(resample, box, periodic)
     series = gather(openers(path, options, notes), _names(variable), hints, placement, wanted, notes)
-    _check_series(series, bounds, notes)
+    _check_series(series, bounds, single, notes)
     times, backwards = build_times(series.time, series.taken or range(series.size("t")), interval, notes)
     if series.taken is None:
         chosen = chosen_steps(len(times), wanted, notes)
@@ -112,7 +115,7 @@ def read_snapshots(
     window = Window.of(series.members[0].variables[0], placement.box, level, stride, notes)
     series.members = [member.map(window) for member in series.members]
     model = series.members[0].variables[0]
-    if series.size("s") * len(times) < 2:
+    if series.size("s") * len(times) < 2 - single:
         raise InputError("data.steps and data.every leave a single snapshot, which is too few. Take more.")
 
     # Zero is also a value, so it only ever masks the points that hold nothing else.
@@ -120,7 +123,7 @@ def read_snapshots(
     survey = Survey(frames.shape[2:], fill_value == 0, strict=gaps == "mask")
     values = _load_and_survey(frames, survey, fill_value == 0 or gaps is not None, name, notes)
     mask = _unflagged(frames, gaps, notes) & survey.mask(name, notes)
-    if survey.all_zero:
+    if survey.all_zero and not single:
         raise InputError(
             f"Every value of {model.name} in {name} is zero, so there is nothing to learn. Check "
             "data.variable, and that the solver wrote its results."
@@ -150,10 +153,20 @@ def read_snapshots(
         notes=list(dict.fromkeys(notes)),
         names=names if all(names) else None,
         units=units if any(units) else None,
+        axis_labels=[_label(series.time, interval), *(_label(axis, bounds) for axis in space)],
     )
     snapshots.reversed_axes = tuple(axis for axis, cut in enumerate(cuts) if (cut.step or 1) < 0)
     _check_finite(snapshots, None if values is None else fields, series, name)
     return snapshots
+
+
+def _label(axis: Axis, replaced: Any) -> tuple[str, str]:
+    """The name and the unit of the file's coordinate, if its values are in use."""
+    if axis.values is None or replaced is not None:
+        return "", ""
+    name, unit = split_unit(axis.name)
+    name = leaf(name)
+    return name if name.isidentifier() else "", str(axis.unit or unit)
 
 
 def _names(variable: Any) -> list[str] | None:
@@ -206,9 +219,9 @@ def _fill_value(value: Any) -> float | None:
     return finite_number("data.fill_value", value)
 
 
-def _check_series(series: Series, bounds: Any, notes: list[str]) -> None:
+def _check_series(series: Series, bounds: Any, single: bool, notes: list[str]) -> None:
     first = series.members[0]
-    if series.size("s") * series.size("t") < 2:
+    if series.size("s") * series.size("t") < 2 - single:
         raise InputError(
             f"{first.variables[0]} is a single snapshot, which is too few. Save more time steps, give a "
             "folder with one file per step, or mark the time axis with t in data.axes."

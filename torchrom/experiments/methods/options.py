@@ -104,6 +104,7 @@ class Pod:
         basis = TiledBasis(
             tensors["modes"], *layout, mask=train.mask, scale=scale, singular_values=tensors["values"]
         )
+        basis.names, basis.units, basis.axis_labels = train.names, train.units, train.axis_labels
         return basis.to(settings.device), seconds
 
     def fit(self, settings: Settings, data: Split) -> tuple[TiledBasis, TiledBasis, float]:

@@ -89,6 +89,20 @@ def test_pvd_with_vectors_and_units(tmp_path, either_way):
     )
 
 
+@pytest.mark.parametrize("suffix", KINDS)
+def test_the_time_of_a_vtk_file(tmp_path, suffix):
+    mesh = KINDS[suffix](box(2))
+    for step, time in enumerate([0.75, 0.25]):
+        mesh["t"], mesh["T"] = linear(mesh.points, time), linear(mesh.points)
+        mesh.field_data["TIME" if suffix == ".vtk" else "TimeValue"] = [time]
+        mesh.save(tmp_path / f"u{step}{suffix}")
+    snapshots = read_snapshots(tmp_path)
+    assert snapshots.times.tolist() == [0.25, 0.75] and snapshots.load()[0, :, 0, 0, 0].tolist() == [
+        1.25,
+        1.75,
+    ]
+
+
 def test_graded_cells_with_a_hole(tmp_path):
     faces = np.arange(7.0) ** 2
     mesh = pyvista.RectilinearGrid(faces, LINES[1]).cast_to_unstructured_grid().remove_cells([8, 9])

@@ -194,6 +194,27 @@ def test_a_matrix_under_an_unknown_header_needs_its_axes(tmp_path, header):
     assert_array_equal(fields(tmp_path, axes="xy")[0, :, 0], U[:, 0])
 
 
+@pytest.mark.parametrize(
+    "header", ["Run 3\n\n# x y u v\n", "# x y u v\nmm mm m/s m/s\n", "# x y u v\n# 3 March\n"]
+)
+def test_a_header_in_a_comment_among_other_lines(tmp_path, header):
+    check(read_snapshots(folder(tmp_path, lambda k: header + rows(X, Y, *U[k]))))
+
+
+def test_a_depth_may_be_a_field_and_an_empty_flag_marks_nothing(tmp_path):
+    def text(step):
+        return "x,y,depth,v,u,mask\n" + rows(X, Y, *U[step], X, gap=",").replace("\n", ",\n")
+
+    check(read_snapshots(folder(tmp_path, text), variable=["depth", "v"]))
+
+
+@pytest.mark.parametrize("bad", ["1.0 ***** ***** *****", "#N/A #DIV/0! #DIV/0! #DIV/0!", "1.0 a b c"])
+def test_a_row_of_bad_cells_is_no_remark(tmp_path, bad):
+    lines = ["x y u v", *rows(X, Y, *U[0]).splitlines()]
+    lines[9] = bad
+    assert "Line 10 of" in refusal(folder(tmp_path, lambda k: "\n".join(lines)))
+
+
 def test_columns_that_change_places(tmp_path):
     folder(
         tmp_path, lambda k: ("x y v u\n" + rows(X, Y, *U[k, ::-1])) if k else "x y u v\n" + rows(X, Y, *U[k])

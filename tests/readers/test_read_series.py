@@ -29,6 +29,7 @@ def test_folder_in_natural_order(tmp_path, either_way, name):
         ("u_t0.25 u_t0.5 u_t1", [0.25, 0.5, 1]),
         ("u_0 u_0_05 u_0_1", [0, 0.05, 0.1]),
         ("u_0_25 u_0_5 u_0_75", [0.25, 0.5, 0.75]),
+        ("u_0 u_0_5 u_1", [0, 0.5, 1]),
         ("u0p15 u0p2 u1p0", [0.15, 0.2, 1]),
     ],
 )
@@ -38,6 +39,12 @@ def test_numbers_in_names(tmp_path, names, times):
     snapshots = read_snapshots(tmp_path)
     assert_array_equal(snapshots.load()[0, :, 0], U[:3])
     assert snapshots.times.tolist() == pytest.approx(times)
+
+
+def test_a_copy_is_no_step_in_between(tmp_path):
+    for name, frame in zip(["u_0", "u_1", "u_2", "u_1_1"], U, strict=False):
+        np.save(tmp_path / f"{name}.npy", frame)
+    assert_array_equal(fields(tmp_path)[0, :, 0], U[:3])
 
 
 def test_each_file_brings_its_time(tmp_path):

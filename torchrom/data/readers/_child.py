@@ -64,6 +64,8 @@ def read_mesh(mesh: tuple) -> dict[str, Any]:
         found["time"] = next((float(v[0]) for v in stamps if v.size == 1 and v.dtype.kind in "iuf"), None)
         if isinstance(grid, pyvista.RectilinearGrid):
             return found | {"lines": [np.array(line) for line in (grid.x, grid.y, grid.z)]}
+        if not ((grid.cell_connectivity >= 0) & (grid.cell_connectivity < grid.n_points)).all():
+            raise ValueError("its cells name nodes that it lacks")
         return found | {
             "points": np.array(grid.points),
             "centres": _centres(grid) if found["cells"] else None,
@@ -153,7 +155,12 @@ def _grid(mesh: tuple) -> Any:
         whole = grid.point_data_to_cell_data()["shown"] > 1 - 1e-9
         del grid.point_data["shown"]
         grid = grid.extract_cells(np.flatnonzero(shown[0] & whole))
-    return grid.cast_to_unstructured_grid()
+    cast = grid.cast_to_unstructured_grid()
+    # The cast sorts the arrays by name, but channels keep the file's order.
+    for old, new in ((grid.point_data, cast.point_data), (grid.cell_data, cast.cell_data)):
+        for name in old:
+            new[name] = new.pop(name)
+    return cast
 
 
 @lru_cache(maxsize=1)

@@ -224,9 +224,9 @@ def in_memory(path: Path, name: str, values: Any, **details: Any) -> Variable:
     return Variable(path, name, array.shape, array.dtype, partial(getitem, array), **details)
 
 
-def time_stamp(path: Path, time: float | None, name: str = "time") -> list[Variable]:
-    """The time of a file or a group that holds one step."""
-    return [] if time is None else [in_memory(path, name, time, auxiliary=True)]
+def time_stamp(path: Path, time: float | None) -> list[Variable]:
+    """The time of a file that holds one step, under a name that no field has."""
+    return [] if time is None else [in_memory(path, "step/time", time, auxiliary=True)]
 
 
 def sparse_in_memory(path: Path, name: str, matrix: Any) -> Variable:

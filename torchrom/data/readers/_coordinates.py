@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from torchrom.data.readers._contents import Axis, Contents, Points, Variable
-from torchrom.data.readers._lattice import structured_points
+from torchrom.data.readers._lattice import points_position, structured_points
 from torchrom.data.readers._names import SPACE, leaf, role_of
 
 _LARGEST_MESH_BYTES = 2**29
@@ -64,7 +64,7 @@ class Coordinates:
             # Beside a single step, T is a temperature or the final time.
             if role not in ("t", *SPACE) or (stepwise and leaf(variable.name) == "T"):
                 continue
-            real = variable.dtype.kind in "iuf" and not variable.sparse
+            real = variable.dtype.kind in "iuf" and not variable.sparse and points_position(variable) is None
             if real and 0 < variable.nbytes <= _LARGEST_MESH_BYTES:
                 self._roles[variable] = role
                 for group in _groups_around(variable.name):

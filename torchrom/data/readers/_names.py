@@ -18,12 +18,12 @@ _NAMES = {
 }
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
 # Index names and staggered positions, which mean an axis only where they name a dimension.
+_STAGGER = r"([cfghltuvw]|face|rho|psi|stag|p1|dim|index|[tu]ocean)"
 _DIMENSIONS = {
-    "x": r"n?(i|ii|xi|x|lon|westeast)",
-    "y": r"n?(j|jj|eta|y|lat|southnorth)",
-    "z": r"n?(k|kk|z|depth|bottomtop)|s(?=rho|w)",
+    "x": rf"n?i(i|x|g|p1)?|(x|lon|westeast|xi){_STAGGER}",
+    "y": rf"n?j(j|g|p1)?|[ij]y|(y|lat|southnorth|eta){_STAGGER}",
+    "z": rf"n?k(k|[lu]|p1)?|iz|(z|depth|bottomtop){_STAGGER}|s(rho|w)",
 }
-_STAGGER = r"([cfghltuvw]|[fh]ace|faa|rho|psi|stag|p1|dim|index|[tu]ocean)?"
 _BARE_UNIT = r"[mcµu]?m|[mµu]?s|px|pix|pixels?|[a-zµ0-9]+/[\w^]+"
 _UNIT = re.compile(rf"\s*(?:\((.*)\)|\[(.*)\]|\s({_BARE_UNIT}))\s*$")
 _AFFIX = re.compile(
@@ -53,7 +53,7 @@ def role_of(name: str) -> str:
 
 def dimension_role(name: str) -> str:
     """As `role_of`, for the name of a dimension."""
-    found = (role for role, stem in _DIMENSIONS.items() if re.fullmatch(f"({stem}){_STAGGER}", _word(name)))
+    found = (role for role, stem in _DIMENSIONS.items() if re.fullmatch(stem, _word(name)))
     return role_of(name) or next(found, "")
 
 
@@ -82,18 +82,15 @@ def with_points(names: Iterable[str]) -> dict[str, str]:
         return plain
     if len({tuple(numbers_in(name)) for name in pointed.values()}) < len(plain):
         return plain  # 1_1 and 1_10
-    ragged = len(set(map(len, fractions))) > 1
+    ragged, wholes = len(set(map(len, fractions))) > 1, len(plain) - len(fractions)
     steps = [after[0] - before[0] for before, after in pairwise(numbers)]
-    decimal = (
-        len(fractions) < len(plain)
-        or any(re.search(r"\dp\d|^Function/", name) for name in plain)
-        or (
-            ragged
-            and any(re.match(r"0\d", part) for part in fractions)
-            and all(part[-1] != "0" for part in fractions if len(part) > 1)
-        )
-        or (ragged and len(steps) > 1 and max(steps) - min(steps) < 1e-6 * max(steps))
-    )
+    even = len(steps) > 1 and max(steps) - min(steps) < 1e-6 * max(steps)
+    # A counter would be padded to one length, or else start with no zero.
+    padded = any(re.match(r"0\d", part) for part in fractions)
+    trimmed = not any(re.search(r"\d0$", part) for part in fractions)
+    marked = any(re.search(r"\dp\d|^Function/", name) for name in plain)
+    decimal = marked or 0 < wholes <= len(fractions) or (ragged and padded and trimmed)
+    decimal = decimal or (even and (ragged or wholes > 0))
     return pointed if decimal else plain
 
 

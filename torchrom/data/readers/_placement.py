@@ -83,7 +83,15 @@ class Placement:
             return lattice, True
         flat = [Axis(axis.role, axis.name, np.asarray(axis.values)[:1]) for axis in columns]
         axes = [self._target.get(axis.role, axis) for axis in flat]
-        transfer = from_points(points, axes, variable.path)
+        try:
+            transfer = from_points(points, axes, variable.path)
+        except InputError:
+            raise
+        except (RuntimeError, ValueError) as error:
+            raise InputError(
+                f"The points of {variable} cannot be interpolated ({str(error).splitlines()[0][:100]}). "
+                "Check that they fill an area or a volume along the axes."
+            ) from error
         if transfer.holes.all():
             raise InputError(
                 f"No point of the grid lies inside the mesh of {variable}. Check data.box, and that the mesh "

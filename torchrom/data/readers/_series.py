@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -117,7 +117,13 @@ def _reopening(variable: Variable, opener: Opener, name: str, number: int) -> Va
 
 
 def _read_again(opener: Opener, name: str, number: int, key: Key) -> np.ndarray:
-    return matching(opener(), name, "data.variable")[number].read(key)
+    return matching(_last_opened(opener), name, "data.variable")[number].read(key)
+
+
+@lru_cache(maxsize=1)
+def _last_opened(opener: Opener) -> Contents:
+    """The channels of a step are read one after another."""
+    return opener()
 
 
 def _joined(members: list[Member], notes: list[str]) -> Series:

@@ -18,9 +18,6 @@ from torchrom.errors import InputError
 
 Opener = Callable[[], Contents]
 
-# Files that list other files as time steps.
-_INDEXES = (".pvd", ".xdmf", ".xmf")
-
 
 def openers(source: Any, options: TextOptions, notes: list[str]) -> list[Opener]:
     if is_xarray(source):
@@ -67,9 +64,6 @@ def _find_files(path: Path, notes: list[str]) -> list[Path]:
 def _numbered_files(folder: Path, files: list[Path], notes: list[str]) -> list[Path]:
     if not files:
         raise InputError(f"The folder {folder} holds no files. Give a file, a folder of steps or a glob.")
-    if len(indexes := [file for file in files if file.suffix.lower() in _INDEXES]) == 1:
-        notes.append(f"The folder is read through {indexes[0].name}.")
-        return indexes
     # A whole time in u_0, u_0_05, ... has no decimal mark, and still belongs to the series.
     kin: dict[str, list[str]] = defaultdict(list)
     for file in files:
@@ -80,6 +74,11 @@ def _numbered_files(folder: Path, files: list[Path], notes: list[str]) -> list[P
         suffix = file.suffix if file.suffix[1:2].isalpha() else ""
         families[pattern_of(read[file.name].removesuffix(suffix)) + suffix].append(file)
     series = [pattern for pattern, members in families.items() if len(members) > 1 or len(files) == 1]
+    # These list other files as time steps.
+    indexes = [file for file in files if file.suffix in ((".pvd",) if series else (".pvd", ".xdmf", ".xmf"))]
+    if len(indexes) == 1:
+        notes.append(f"The folder is read through {indexes[0].name}.")
+        return indexes
     if len(series) != 1:
         patterns = series or list(families)
         raise InputError(

@@ -97,7 +97,7 @@ class Window:
                     axis,
                     name=axis.name if axis.values is not None else "the cell numbers",
                     values=_coordinates(variable, axis.role),
-                    periodic=axis.periodic if whole else False,
+                    periodic=axis.periodic if whole else None,
                 )
         return replace(variable, axes=tuple(axes)).sliced(parts) if parts else variable
 

@@ -1,7 +1,6 @@
 """VTK files, XDMF and OpenFOAM cases, as the arrays that the child process gets from their libraries."""
 
 import re
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -110,9 +109,7 @@ def _step(path: Path, mesh: tuple[str, Path, int], time: float | None) -> Conten
     others = [item.name for item in everything if item.name not in default and not item.auxiliary]
     notes = [f"Arrays that are read only if named: {', '.join(others)}."] * bool(others and default)
     time = found["time"] if time is None else time
-    # A field may be called time or x, but here it is no coordinate.
-    stamp = [replace(item, name="step/time") for item in time_stamp(path, time)]
-    return Contents.of(path, everything + stamp, default=default, notes=notes)
+    return Contents.of(path, everything + time_stamp(path, time), default=default, notes=notes)
 
 
 def _layout(found: dict[str, Any], mesh: tuple, on_cells: bool) -> tuple[tuple[Axis, ...], tuple[int, ...]]:

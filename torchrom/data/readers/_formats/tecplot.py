@@ -54,7 +54,7 @@ def open_tecplot(path: Path, lines: list[Line], options: TextOptions, notes: lis
         names, settings = _settings(" ".join(line.text for line in heading))
         labels = labels or names
         zones.append(_zone(path, heading[0].number, settings, body, len(labels), zones, options))
-    coordinates = named_coordinates(labels, options)
+    coordinates = named_coordinates(labels, zones[0].values, options)
     if not set(coordinates.values()) & set(SPACE):
         raise InputError(
             f"None of the variables of {path} ({listed(labels)}) is called x, y or z. "

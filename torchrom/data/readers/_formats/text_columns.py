@@ -55,7 +55,7 @@ def marked_columns(
     piv = {"u", "v"} <= set(words) or {"vx", "vy"} <= set(words) or {"velocityu", "velocityv"} <= set(words)
     rules = _INVALID | (_INVALID_IN_PIV if piv else {})
     flags = {
-        index: rule(column)
+        index: rule(column) & np.isfinite(column)
         for index, (word, column) in enumerate(zip(words, values.real.T, strict=True))
         for pattern, rule in rules.items()
         if re.fullmatch(pattern, word) and np.array_equal(column, column.round(), equal_nan=True)
@@ -106,7 +106,7 @@ def variables_of(path: Path, given: Columns, points: Points | None = None) -> li
         variables = [variable(names[0] if timed and names[0] else "table", data, *across)]
         if across[-1].role == "c":
             variables += [variable(name, data[..., i], *across[:-1]) for i, name in enumerate(names)]
-    flags = variable(given.flags[0], given.flags[1].astype("f4")) if given.flags else None
+    flags = variable(given.flags[0], given.flags[1]) if given.flags else None
     return [replace(item, flags=flags, blank=_blank(given)) for item in variables]
 
 

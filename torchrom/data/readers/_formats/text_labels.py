@@ -18,13 +18,19 @@ _COORDINATES = ("t", *SPACE)
 _ASSIGNMENT = re.compile(r"([A-Za-z][A-Za-z0-9]*)\s*=\s*([-+]?[\d.,]*\d(?:[eE][-+]?\d+)?)")
 
 
-def named_coordinates(labels: list[str], options: TextOptions) -> dict[int, str]:
+def named_coordinates(labels: list[str], values: np.ndarray, options: TextOptions) -> dict[int, str]:
     """The columns whose names are those of coordinates. After the first column, T is a temperature."""
     named: dict[int, str] = {}
     for index, label in enumerate(labels):
         role = "" if index and re.match(r"T\b", label) else role_of(label)
         if role in _COORDINATES and role not in named.values() and not all(corner_roles(label)):
             named[index] = role
+    for index in [index for index, role in named.items() if role == "z" and "z" not in labels[index].lower()]:
+        # A depth or a height is a field if the other coordinates tell all rows apart.
+        others = values[:, [other for other in named if other != index]].real
+        varies = len(np.unique(values[:, index])) > 1 and not re.search(r"\d", labels[index])
+        if varies and set(named.values()) & {"x", "y"} and len(np.unique(others, axis=0)) == len(values):
+            del named[index]
     if len(named) == len(labels):
         named.popitem()
     return {index: role for index, role in named.items() if index or options.coordinate_column is not False}
@@ -51,7 +57,7 @@ def is_row_counter(label: str, values: np.ndarray) -> bool:
         "k",
         "nodenumber",
         "cellnumber",
-        "point id",
+        "timestep",
     )
     return counting and bool((values == values.real.round()).all())
 

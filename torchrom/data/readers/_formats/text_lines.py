@@ -25,6 +25,7 @@ _WIDE_ENCODINGS = ("utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|NUM!|DIV/0!|VALUE!|REF!)|%|!|//)+')
 _TRAILING_COMMENT = re.compile(r"\s(#|%|!|//)\s.*|\s#(?!N/A|NUM!|DIV/0!|VALUE!|REF!).*")
+_STARTS_WITH_NUMBER = re.compile(r'[\s"]*[-+]?[.,]?\d')
 _TYPOGRAPHY = {"\u2212": "-", "\u2013": "-", "\ufeff": "", "\u200b": "", "\x1a": "", "\x0c": ""}
 _MEMORY_PER_BYTE = 8
 
@@ -82,16 +83,18 @@ class Line(NamedTuple):
 
 
 def read_lines(path: Path, options: TextOptions, notes: list[str]) -> tuple[list[Line], list[Line]]:
-    """The lines that hold something, and the comments above the first of them."""
+    """The lines that hold something, and the comments above the first that starts with a number."""
     text = _decode(path, _read_bytes(path), options, notes)
     for fancy, plain in _TYPOGRAPHY.items():
         text = text.replace(fancy, plain)
     lines: list[Line] = []
     comments: list[Line] = []
+    started = False
     for number, line in enumerate(re.split(r"\r*\n|[\r\x85\u2028]", text), 1):
         if comment := _COMMENT.match(line):
-            comments += [] if lines else [Line(number, line[comment.end() :].strip(" "))]
+            comments += [] if started else [Line(number, line[comment.end() :].strip(" "))]
         elif line.strip(' \t,;|"\u00a0'):
+            started = started or bool(_STARTS_WITH_NUMBER.match(line))
             marked = any(mark in line for mark in "#%!/")
             lines.append(Line(number, _TRAILING_COMMENT.sub("", line) if marked else line))
     return lines, comments

@@ -10,7 +10,7 @@ import numpy as np
 from torchrom.data.readers._coordinates import monotonic
 from torchrom.data.readers._formats.text_cells import Dialect, Row, find_dialect
 from torchrom.data.readers._formats.text_lines import Line, TextOptions
-from torchrom.data.readers._names import listed, pattern_of, role_of
+from torchrom.data.readers._names import SPACE, listed, pattern_of, role_of
 from torchrom.errors import InputError
 
 # A label starts with a letter or is a date or a time of day. Other words are numbers gone wrong.
@@ -49,6 +49,9 @@ def read_table(
     start = next((i for i, row in enumerate(rows) if _starts_table(row, width, worded)), len(rows) - 1)
     end = max(i for i, row in enumerate(rows) if i == start or not _is_remark(row, width, worded)) + 1
     headers = [row for row in rows[:start] if not _is_title(row, width)]
+    commented = _commented_header(
+        [line for line in comments if line.number < rows[start].line], dialect, width
+    )
     # Among the numbers of a single column, a word is a bad cell and no remark.
     body = [
         row
@@ -57,7 +60,7 @@ def read_table(
         and (row is rows[start] or width == 1 or not _is_remark(row, width, worded))
     ]
     for row in body:
-        _check_row(path, row, width, worded if headers else worded & {0}, options, dialect)
+        _check_row(path, row, width, worded if headers or commented else worded & {0}, options, dialect)
     if skipped := sorted({row.line for row in rows} - {row.line for row in (*headers, *body)}):
         notes.append(f"Lines of text are skipped: {listed(skipped)}.")
     texts = {line.number: line for line in (*comments, *lines)}
@@ -66,7 +69,7 @@ def read_table(
     headers = [_aligned(_own_mark(row, texts[row.line], dialect), width) for row in headers]
     preamble = min((line for line in texts.values() if line.text.strip()), default=None)
     preamble = preamble if preamble and preamble.number < body[0].line else None
-    return Table(body, headers or _commented_header(comments, dialect, width), worded, dialect, preamble)
+    return Table(body, commented + headers, worded, dialect, preamble)
 
 
 def _own_mark(header: Row, line: Line, dialect: Dialect) -> Row:
@@ -146,6 +149,10 @@ def _is_remark(row: Row, width: int, worded: frozenset[int]) -> bool:
     """A line of prose, which cannot be a damaged row."""
     if not row.words or (set(row.words) <= worded and len(row.values) == width and row.numbers):
         return False
+    # Spreadsheets write #DIV/0!, and Fortran fills a field that is too narrow with stars.
+    first = row.words.get(0, "#" * (0 not in row.empty))
+    if len(row.values) == width and first.startswith(("#", "**")) and not row.empty:
+        return False
     return row.numbers == 0 or (len(row.words) >= row.numbers and 2 * row.numbers < width - 1)
 
 
@@ -168,11 +175,12 @@ def _aligned(row: Row, width: int) -> Row:
 
 
 def _commented_header(comments: list[Line], dialect: Dialect, width: int) -> list[Row]:
-    """numpy.savetxt writes the header as a comment. It counts only if it starts with a coordinate."""
-    for line in comments[-1:]:
+    """numpy.savetxt writes the header as a comment. It counts if it starts with a coordinate, or has two."""
+    for line in comments[:-4:-1]:
         for delimiter in (dialect.delimiter, ",", " "):
             row = replace(dialect, delimiter=delimiter).parse(line)
-            named = role_of(row.words.get(0, "")) in ("t", "x", "y", "z")
+            roles = {i: role_of(word) for i, word in row.words.items() if role_of(word) in ("t", *SPACE)}
+            named = 0 in roles or {"x", "y"} <= set(roles.values())
             prose = {"=", ":"} & set(row.words.values()) or (row.numbers and len(row.words) > 1)
             if len(row.values) == width and named and not prose and (row.numbers != 1 or width > 2):
                 return [row]

@@ -53,7 +53,7 @@ def open_text(path: Path, options: TextOptions) -> Contents:
 
     axes = {
         i: Axis(role, split_unit(labels[i])[0], values[:, i].real, split_unit(labels[i])[1])
-        for i, role in named_coordinates(labels, options).items()
+        for i, role in named_coordinates(labels, values, options).items()
     }
     for i, column in enumerate(columns):
         if column in table.worded:

@@ -100,14 +100,6 @@ class Snapshots(Dataset[Tensor]):
         return len(self._trajectories)
 
     @property
-    def _reversed(self) -> tuple[int, ...]:
-        return self.reversed_axes
-
-    @_reversed.setter
-    def _reversed(self, axes: tuple[int, ...]) -> None:
-        self.reversed_axes = axes
-
-    @property
     def steps(self) -> int:
         """The number of snapshots in each trajectory."""
         return len(self._steps)

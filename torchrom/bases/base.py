@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchrom._checks import as_tensor, require_memory, trailing_shape
+from torchrom._memory import large_empty
 from torchrom._transforms import outside_transforms
 from torchrom.bases import readouts
 from torchrom.errors import InputError
@@ -181,8 +182,17 @@ class Basis(CachingModule):
         batch = trailing_shape("coefficients", coefficients, self.coefficient_shape, "(..., *tiles, mode)")
         size = math.prod((*batch, *self.field_shape)) * self.like.element_size()
         require_memory(size, "Decoding", "Decode fewer times or trajectories at once.", self.like.device)
-        fields = self._chunked(self.expand, coefficients.reshape(-1, self.size), self.field_shape)
-        return fields.reshape(*batch, *self.field_shape)
+        flat = coefficients.reshape(-1, self.size).to(self.like)
+        if torch.is_grad_enabled() and flat.requires_grad:
+            return self._chunked(self.expand, flat, self.field_shape).reshape(*batch, *self.field_shape)
+        fields = large_empty((len(flat), *self.field_shape), self.like)
+        height = max(1, _VALUES_PER_CHUNK // 2 // math.prod(self.field_shape))
+        for start in range(0, len(flat), height):
+            self._expand_into(flat[start : start + height], fields[start : start + height])
+        return fields.view(*batch, *self.field_shape)
+
+    def _expand_into(self, coefficients: Tensor, fields: Tensor) -> None:
+        fields.copy_(self.expand(coefficients).view_as(fields))
 
     def readout(
         self, function: Map | None = None, *, points: Any = None, box: Sequence[Any] | None = None

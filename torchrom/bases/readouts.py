@@ -57,16 +57,16 @@ class Rows(nn.Module):
 
 
 class SomeCells(nn.Module):
-    """Decodes the cells that hold `points` of the flat fields, and picks those points."""
+    """Decodes the cells that hold `points` of the flat fields, by default all, and picks those points."""
 
     tables: Tensor
     tiles: Tensor
     places: Tensor
     weight: Tensor | None
 
-    def __init__(self, cells: Cells, points: Tensor, weight: Tensor | None) -> None:
+    def __init__(self, cells: Cells, points: Tensor | None, weight: Tensor | None) -> None:
         super().__init__()
-        (count, positions), slots = cells.points.shape, cells.slots[points]
+        (count, positions), slots = cells.points.shape, cells.slots if points is None else cells.slots[points]
         cell = slots // positions
         keys, rank = (cells.kinds[cell] * count + cell).unique(return_inverse=True)
         kinds, sizes = (keys // count).unique_consecutive(return_counts=True)
@@ -78,7 +78,8 @@ class SomeCells(nn.Module):
 
     def forward(self, flat: Tensor) -> Tensor:
         height = max(1, _VALUES_PER_CHUNK // (len(self.tiles) * self.tables.shape[1]))
-        picked = torch.cat([self._pick(part) for part in flat.split(height)])
+        parts = [self._pick(part) for part in flat.split(height)]
+        picked = parts[0] if len(parts) == 1 else torch.cat(parts)
         return picked if self.weight is None else picked * self.weight
 
     def _pick(self, flat: Tensor) -> Tensor:

@@ -218,25 +218,32 @@ class TiledBasis(Basis):
 
         return self.cached("cell modes", build)
 
+    def _unweighted(self, coefficients: Tensor) -> Tensor:
+        """The sum of the modes, in the order of fields. Each axis may still be split into cell and point."""
+        axes, count = self.tiling.axes, self.grid.ndim
+        if not self.tiling.even:
+            return self.cached("all cells", lambda: SomeCells(self.cells, None, None))(coefficients)
+        # Each cell sums the tiles that cover it, so one matmul does the whole grid.
+        stacked = coefficients.view(len(coefficients), *self.coefficient_shape)
+        for dimension, axis in reversed(list(enumerate(axes, start=1))):
+            if axis.walled:
+                stacked = torch.cat([stacked.narrow(dimension, s, axis.cells) for s in (1, 0)], -1)
+            elif axis.overlap:
+                stacked = torch.cat([stacked, stacked.roll(1, dimension)], -1)
+        cells = (stacked @ self._cell_modes()).unflatten(-1, (self.channels, *(a.stride for a in axes)))
+        return cells.permute(0, count + 1, *(d for axis in range(1, count + 1) for d in (axis, axis + count + 1)))
+
     def synthesize(self, coefficients: Tensor) -> Tensor:
-        batch, axes, count = len(coefficients), self.tiling.axes, self.grid.ndim
-        if self.tiling.even:
-            # Each cell sums the tiles that cover it, so one matmul does the whole grid.
-            stacked = coefficients.view(batch, *self.coefficient_shape)
-            for dimension, axis in reversed(list(enumerate(axes, start=1))):
-                if axis.walled:
-                    stacked = torch.cat([stacked.narrow(dimension, s, axis.cells) for s in (1, 0)], -1)
-                elif axis.overlap:
-                    stacked = torch.cat([stacked, stacked.roll(1, dimension)], -1)
-            cells = (stacked @ self._cell_modes()).unflatten(-1, (self.channels, *(a.stride for a in axes)))
-            order = [d for axis in range(1, count + 1) for d in (axis, axis + count + 1)]
-            fields = cells.permute(0, count + 1, *order).reshape(batch, *self.field_shape)
-        else:
-            tiles = coefficients.view(batch, self.tiling.tiles, -1) @ self.modes.flatten(1)
-            total = tiles.new_zeros(batch, math.prod(self.field_shape) + 1)
-            fields = total.index_add(1, self._points().view(-1), tiles.flatten(1))[:, :-1]
-            fields = fields.reshape(batch, *self.field_shape)
+        fields = self._unweighted(coefficients).reshape(len(coefficients), *self.field_shape)
         return fields if (weight := self.pointwise()) is None else fields * weight
+
+    def _expand_into(self, coefficients: Tensor, fields: Tensor) -> None:
+        cells = self._unweighted(coefficients)
+        fields.view(cells.shape).copy_(cells)
+        if (weight := self.pointwise()) is not None:
+            fields.mul_(weight)
+        if self.background is not None:
+            fields.add_(self.background)
 
     def test(self, fields: Tensor) -> Tensor:
         batch, axes, count = len(fields), self.tiling.axes, self.grid.ndim

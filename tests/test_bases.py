@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import torchrom
 from torchrom import AccuracyWarning, Grid, InputError, Patches, Snapshots, metrics, pod
-from torchrom.bases import svd
+from torchrom.bases import patch_matrix
 from torchrom.linalg import gram
 
 
@@ -74,7 +74,7 @@ def test_modes_and_singular_values_are_those_of_the_patch_matrix():
 @pytest.mark.parametrize("resident", [2**29, 0], ids=["kept", "streamed"])
 @pytest.mark.parametrize("rough", [0, 0.3])
 def test_the_randomized_solver_is_seeded_and_within_a_percent(monkeypatch, resident, rough):
-    monkeypatch.setattr(svd, "_RESIDENT_BYTES", resident)
+    monkeypatch.setattr(patch_matrix, "_RESIDENT_BYTES", resident)
     problem = sheared((64, 48), 0.01)
     snapshots = Snapshots(problem.solve(steps(30, 0.2)).load() + rough * noise(31, 1, 64, 48), problem.grid)
     train, _, test = snapshots.split(20, 0)

@@ -1,20 +1,19 @@
 """The leading singular vectors of the patch matrix: exact, or randomized and streamed."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchrom._checks import available_memory, require_memory
+from torchrom._checks import require_memory
+from torchrom.bases.patch_matrix import patch_matrix
 from torchrom.data.patches import Patches
 from torchrom.linalg.operators import seeded_noise
 
 Progress = Callable[[float], None]
 
-#: Patch matrices up to this many bytes are cut once and kept. Larger ones are cut again in every pass.
-_RESIDENT_BYTES = 2**29
 _MAX_PASSES = 12
 
 
@@ -45,20 +44,17 @@ def randomized_svd(
     width, like = math.prod(patches.patch_shape), torch.empty(0, dtype=patches.snapshots.dtype, device=device)
     count = min(rank + max(15, rank // 2), width, len(patches))
     remedy = "Take more subdomains or fewer modes."
-    require_memory(4 * count * width * like.element_size(), "The decomposition", remedy, device)
+    require_memory(5 * count * width * like.element_size(), "The decomposition", remedy, device)
 
-    def cut() -> Iterable[Tensor]:
-        return (block.to(device) for block in patches.blocks(numbers))
-
-    size = len(patches) * width * like.element_size() * len(numbers) / len(patches.snapshots)
-    resident = list(cut()) if size <= min(_RESIDENT_BYTES, available_memory(device) / 4) else None
+    matrix = patch_matrix(patches, numbers, like)
 
     # The start is a random mix of the patches, drawn so that it does not depend on the sharding.
     mix = seeded_noise((len(patches), count), like, seed).view(len(patches.snapshots), -1, count)
-    mix, image = mix[list(numbers)].flatten(0, 1), like.new_zeros(count, width)
-    for block in resident or cut():
-        image.addmm_(mix[: len(block)].T, block)
-        mix = mix[len(block) :]
+    mix, image = mix[list(numbers)].flatten(0, 1), matrix.packed(like.new_zeros(count, width))
+    for block in matrix.blocks():
+        matrix.add(image, mix[: matrix.height(block)].T, block)
+        mix = mix[matrix.height(block) :]
+    image = matrix.unpacked(image)
 
     previous = None
     for done in range(1, _MAX_PASSES + 1):
@@ -67,19 +63,21 @@ def randomized_svd(
         if sharded:
             dist.all_reduce(image)
         vectors = torch.linalg.qr(image.T).Q.T
-        image.zero_()
+        packed = matrix.packed(vectors)
+        image = packed.new_zeros(packed.shape)
         triangle = like.new_zeros(count, count)
-        for block in resident or cut():
-            coordinates = vectors @ block.T
-            image.addmm_(coordinates, block)
+        for block in matrix.blocks():
+            coordinates = matrix.times(packed, block)
+            matrix.add(image, coordinates, block)
             triangle = torch.linalg.qr(torch.cat([triangle, coordinates.T]), mode="r").R
+        del packed
         if sharded:
             triangles = [torch.empty_like(triangle.contiguous()) for _ in range(dist.get_world_size())]
             dist.all_gather(triangles, triangle.contiguous())
             triangle = torch.cat(triangles)
         _, values, rotation = torch.linalg.svd(triangle, full_matrices=False)
         # Rotating to singular vectors keeps weak directions apart from strong ones in the next pass.
-        image = rotation @ image
+        image = rotation @ matrix.unpacked(image)
         if _agreed(_settled(values, previous, rank) or count == min(width, len(patches)), sharded, like):
             break
         previous = values

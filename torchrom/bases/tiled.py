@@ -231,7 +231,9 @@ class TiledBasis(Basis):
             elif axis.overlap:
                 stacked = torch.cat([stacked, stacked.roll(1, dimension)], -1)
         cells = (stacked @ self._cell_modes()).unflatten(-1, (self.channels, *(a.stride for a in axes)))
-        return cells.permute(0, count + 1, *(d for axis in range(1, count + 1) for d in (axis, axis + count + 1)))
+        return cells.permute(
+            0, count + 1, *(d for axis in range(1, count + 1) for d in (axis, axis + count + 1))
+        )
 
     def synthesize(self, coefficients: Tensor) -> Tensor:
         fields = self._unweighted(coefficients).reshape(len(coefficients), *self.field_shape)

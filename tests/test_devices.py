@@ -101,25 +101,20 @@ def test_a_model_is_built_and_differentiated_on_a_gpu(integrator, periodic):
         assert distance(work("cuda"), expected) < 1e-9
 
 
-MIXES = pytest.mark.xfail(strict=True, raises=(RuntimeError, AssertionError), reason="mixes devices")
-
-
-@MIXES
-def test_snapshots_are_mapped_on_a_gpu(pretend_cuda):
-    snapshots = torchrom.Snapshots(noise(3, 1, 8), Grid(8))
+@pytest.mark.parametrize("home", ["cpu", "cuda"])
+def test_snapshots_are_mapped_on_a_gpu(pretend_cuda, home):
+    snapshots = torchrom.Snapshots(noise(3, 1, 8).to(home), Grid(8))
     weights = torch.linspace(1, 2, 8, dtype=torch.float64, device="cuda")
-    mapped = snapshots.map(lambda fields: weights * fields.to(weights))
-    assert mapped[1].device == snapshots[1].device
-    assert distance(mapped.load(), weights.cpu() * snapshots.load()) < 1e-12
+    mapped = snapshots.map(lambda fields: weights * (fields if home == "cuda" else fields.cuda()))
+    assert mapped[1].device == mapped.load().device == weights.device
+    assert distance(mapped.load().cpu(), weights.cpu() * snapshots.load().cpu()) < 1e-12
 
 
-@MIXES
 def test_a_prediction_on_a_gpu_is_measured_against_snapshots(pretend_cuda):
     truth, grid = noise(3, 1, 8), Grid(8)
     assert metrics.relative_error(1.5 * truth.cuda(), truth, grid).tolist() == pytest.approx(3 * [0.5])
 
 
-@MIXES
 def test_the_error_of_a_model_on_a_gpu_is_split(pretend_cuda):
     problem, model = small_model()
     truth = problem.solve(steps(2, 0.1)).load()[0]
@@ -129,7 +124,6 @@ def test_the_error_of_a_model_on_a_gpu_is_split(pretend_cuda):
     assert distance(torch.stack(tuple(found)).cpu(), torch.stack(tuple(expected))) < 1e-9
 
 
-@MIXES
 def test_a_function_operator_may_hold_tensors_on_a_gpu(pretend_cuda):
     decay = torch.linspace(1, 2, 8, dtype=torch.float64, device="cuda")
     problem = torchrom.Problem(Grid(8), lambda u: -decay * u, initial_condition=1.0).to("cuda")

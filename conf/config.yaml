@@ -11,7 +11,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 # A null here, and an integrator or window left out, takes the value under problem.defaults_for.
-task: null # simulate, project or train
+task: null # simulate, project, train or predict
 I: null # subdomains per axis: a number, a list or auto
 q: null # modes per subdomain: a number or auto
 dt: null # a number or auto
@@ -23,6 +23,14 @@ device: auto
 dtype: float64
 seed: 0
 cache_dir: ${oc.env:TORCHROM_CACHE,outputs/cache}
+
+model: null # the saved model that task=predict runs
+initial_condition: null # its start, a file or a formula; by default the last snapshot of data.path
+start: null # the time of that start; by default the file's, or 0
+times: null # a list, or {end: ..., interval: ...}
+output: null # a .nc, .pvd or .npz file for the predicted fields, or a .csv file for probes
+probes: null # a list of points, or points by name
+overwrite: false
 
 data:
   path: null
@@ -85,7 +93,7 @@ hydra:
     name: torchrom
     chdir: false
   run:
-    dir: outputs/${timestamp:}_${hydra.runtime.choices.problem}_${point_name:${hydra.runtime.choices.rom},${hydra.overrides.task}}
+    dir: outputs/${timestamp:}_${run_name:${hydra.runtime.choices.problem},${hydra.runtime.choices.rom},${hydra.overrides.task}}
   sweep:
     dir: outputs/${timestamp:}_sweep
     subdir: ${point_name:${hydra.runtime.choices.rom},${hydra.overrides.task}}_${hydra.job.num}

@@ -25,6 +25,8 @@ RUNS = {
     "I=4 q=3 dt=0.05",
     "flow": f"problem=kolmogorov problem.shape=16 problem.time={{warmup:0,thinning:1,dt:0.05,{WINDOWS}}} "
     "problem.forecast={starts:1,horizon:0.1,long_run:1} I=2 q=4 dt=0.1",
+    "predict": "task=predict model=model.safetensors initial_condition=x times=[0.1,0.2]",
+    "probes": "task=predict model=model.safetensors initial_condition=x times=[0.1] probes=[[0,1]]",
     "train": f"{TRAIN} rom=lpod closure=stencil train.checkpoint_every=1",
     "train on the term": f"{TRAIN} closure=conv train.loss=term train.shifts=1 train.trajectories=1",
 }
@@ -44,6 +46,7 @@ def test_a_run_stays_on_its_gpu_and_agrees_with_the_cpu(cli, tmp_path, monkeypat
     np.save(tmp_path / "u.npy", noise(8, 2, 16).numpy())
     np.save(tmp_path / "L.npy", -0.1 * np.eye(16))
     np.save(tmp_path / "v.npy", np.exp(-0.1 * np.arange(8))[:, None] * noise(16).numpy())
+    torchrom.save(small_model()[1], tmp_path / "model.safetensors")
     expected = cli(*RUNS[name].split(), "device=cpu").metrics
     with pretending() as machine:
         found = cli(*RUNS[name].split(), "device=cuda:1").metrics

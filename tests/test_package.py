@@ -20,7 +20,7 @@ LAYERS = [
     {"problems"},
     {"models"},
     {"closures", "flows"},
-    {"plotting", "storage"},
+    {"export", "plotting", "storage"},
     {"experiments"},
 ]
 ONLY_IN = {

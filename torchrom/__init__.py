@@ -6,6 +6,7 @@ from torchrom.closures import ConvClosure, StencilClosure
 from torchrom.data import Patches, Snapshots
 from torchrom.data.readers import read_array, read_operator, read_snapshots
 from torchrom.errors import AccuracyWarning, InputError, InstabilityError, TorchromError
+from torchrom.export import to_xarray, write_fields
 from torchrom.flows import Kolmogorov, fourier_model
 from torchrom.grid import Grid
 from torchrom.integrators import RK4, CrankNicolson, Exponential, GaussLegendre, Integrator
@@ -47,4 +48,6 @@ __all__ = [
     "read_operator",
     "read_snapshots",
     "save",
+    "to_xarray",
+    "write_fields",
 ]

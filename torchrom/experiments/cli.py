@@ -48,6 +48,8 @@ def run(config: DictConfig) -> dict[str, Any]:
         _write_hydras_record(record, config)
     try:
         with console.warnings_as_notes(), _silent(not main_process):
+            if sweeping and settings.config.output is not None:  # Each point has a file of its own.
+                settings.settle({"output": str(folder / Path(str(settings.config.output)).name)})
             settings.check()
             check_processes(settings, sweeping)
             torch.manual_seed(settings.config.seed)
@@ -66,7 +68,7 @@ def run(config: DictConfig) -> dict[str, Any]:
         return result
     if not main_process:
         return {}
-    result = record.finish("ok")
+    result = record.finish("ok", log=sweeping or settings.config.task != "predict")
     if sweeping:
         key = next((k for k in ("solution_error", "projection_error_validation") if k in result), "status")
         console.say(f"{folder.name}: {key.replace('_', ' ')} {console.number(result[key])}")

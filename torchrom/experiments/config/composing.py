@@ -19,19 +19,25 @@ _PACKAGE = Path(__file__).resolve().parents[2]
 #: Inside the package when installed from a wheel, and beside it in a checkout.
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
-_UNNAMED = ("rom", "problem", "cache_dir", "hydra")
+_PREDICT = "task=predict"
+_UNNAMED = ("rom", "problem", "cache_dir", "hydra", "model", "output", "overwrite", "times", "probes")
 
 
 def _point_name(rom: str, overrides: Sequence[str]) -> str:
     """A folder name such as `lopod_I=8_q=20`, which TensorBoard shows as the run's name."""
-    parts = [rom]
+    parts = ["predict" if _PREDICT in overrides else rom]
     for override in overrides:
         key, _, value = override.lstrip("+~").partition("=")
-        if key not in _UNNAMED:
+        if key not in _UNNAMED and override != _PREDICT:
             parts.append(
                 f"{key.removeprefix('problem.').removeprefix('data.')}={value.rstrip('/').rpartition('/')[2][:20]}"
             )
     return re.sub(r"[^\w.=-]+", "", "_".join(parts).replace(",", "x"))[:90]
+
+
+def _run_name(problem: str, rom: str, overrides: Sequence[str]) -> str:
+    """A saved model brings its own equation, so the name of a prediction has no problem in it."""
+    return f"{problem}_" * (_PREDICT not in overrides) + _point_name(rom, overrides)
 
 
 def _refined(step: float, points: int, shape: Any) -> float:
@@ -41,6 +47,7 @@ def _refined(step: float, points: int, shape: Any) -> float:
 
 
 OmegaConf.register_new_resolver("point_name", _point_name, replace=True)
+OmegaConf.register_new_resolver("run_name", _run_name, replace=True)
 OmegaConf.register_new_resolver("refined", _refined, replace=True)
 OmegaConf.register_new_resolver(
     "timestamp", lambda: f"{datetime.now():%Y-%m-%d_%H-%M-%S.%f}"[:-3], replace=True, use_cache=True

@@ -11,10 +11,11 @@ from omegaconf import DictConfig, OmegaConf, read_write
 from torchrom._checks import existing_device, positive_number, whole_number
 from torchrom.errors import InputError
 from torchrom.experiments.config.composing import CONFIG_DIR, build, option, plain
+from torchrom.experiments.config.request import Request
 
 _GROUPS = ("problem", "rom", "integrator", "window", "closure")
 _CHOICES = {
-    "task": ("simulate", "project", "train"),
+    "task": ("simulate", "project", "train", "predict"),
     "dtype": ("float64", "float32"),
     "svd": ("auto", "exact", "randomized"),
     "compare": ("auto", True, False),
@@ -41,6 +42,7 @@ class Settings:
         given: Which of I, q and dt the user set. Only the others may be adapted to the data.
         typed: The keys that the user overrode.
         names: The chosen option of each config group.
+        request: What to predict and write. `check` sets it.
     """
 
     def __init__(
@@ -113,6 +115,7 @@ class Settings:
         whole_number("seed", config.seed, 0)
         build(config.integrator)
         self._check_task()
+        self.request = Request.of(config)
         self.settle_device(_device(str(config.device)))
         self.dtype = getattr(torch, config.dtype)
         if not isinstance(config.cache_dir, str):
@@ -121,7 +124,7 @@ class Settings:
 
     def _check_task(self) -> None:
         config = self.config
-        if "_target_" not in config.problem:
+        if "_target_" not in config.problem and config.task != "predict":
             if config.data.path is None:
                 raise InputError("problem=snapshots needs a file. Add data.path=FILE.")
             if config.task != "project":

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from omegaconf import OmegaConf
 
 from torchrom.bases import Basis
+from torchrom.errors import InputError
 from torchrom.experiments.config.composing import plain
 from torchrom.experiments.config.settings import Settings
 from torchrom.experiments.results.folder import Folder
@@ -45,6 +46,11 @@ class Record:
 
         A failure must neither claim those results nor lose them.
         """
+        if self.settings.config.task == "predict" and (self.folder / MODEL_FILE).exists():
+            raise InputError(
+                f"{self.folder} holds a model and its results, which a prediction would replace. Choose "
+                "another hydra.run.dir, or leave it out."
+            )
         names = [*_RESULTS, "hyperparameters.json", *LOG_FILES]
         self.files.reserve([*names, *(CHECKPOINTS if self.settings.config.task == "train" else ())])
         self.files.reserve_folder("figures")
@@ -88,6 +94,9 @@ class Record:
             names | self._chosen() | {"method": names["rom"], "seed": config.seed, "status": status}
         )
         values["test_case"], values["trained_closure"] = names["problem"], names["closure"]
+        if config.task == "predict":  # The saved model decides, and not the config's groups.
+            values = self._chosen() | {"method": "saved model", "status": status}
+            return {key: values[key] for key in HYPERPARAMETERS if key in values}
         if isinstance(values.get("I"), list):
             values["I"] = "x".join(map(str, values["I"]))
         values["window"] = values["window"] if config.rom.get("overlap") else "none"
@@ -116,6 +125,10 @@ class Record:
         return result
 
     def summarize(self, result: Mapping[str, Any]) -> None:
+        if self.settings.config.task == "predict":
+            rows = [(key.replace("_", " "), value) for key, value in result.items() if key != "status"]
+            console.table(("", ""), rows)
+            return
         names = self.settings.names
         shown = {key: value for key, value in self._hyperparameters("ok").items() if value != "none"}
         keys = [key for key in ("I", "q", "dt", "integrator", "window", "trained_closure") if key in shown]

@@ -11,6 +11,7 @@ from torchrom.experiments.config.composing import build
 from torchrom.experiments.config.settings import Settings
 from torchrom.experiments.methods import Built
 from torchrom.experiments.results import diagnosis, figures
+from torchrom.experiments.results.output import write_output
 from torchrom.experiments.results.record import Record
 from torchrom.experiments.results.scoring import score
 from torchrom.experiments.runtime import console
@@ -52,6 +53,7 @@ def report(case: Case, built: Built, model: ReducedModel, record: Record) -> Non
     if built.basis is not None:
         figures.of_basis(record, built.basis)
     record.save(model)
+    write_output(case.settings, record, model, case.snapshots.select([0]), case.snapshots.times)
 
 
 @singledispatch

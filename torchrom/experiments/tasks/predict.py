@@ -1,0 +1,82 @@
+"""`task=predict`: run a saved model from a new start, and write its fields."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from omegaconf import OmegaConf
+
+from torchrom import metrics
+from torchrom.errors import InputError
+from torchrom.experiments.cases.start import starting_point
+from torchrom.experiments.config.composing import build, plain
+from torchrom.experiments.config.settings import Settings
+from torchrom.experiments.results.output import write_prediction
+from torchrom.experiments.results.record import MODEL_FILE, Record
+from torchrom.experiments.runtime import console
+from torchrom.models.reduced import ReducedModel
+from torchrom.storage import load
+
+#: Keys that shape a model while it is built.
+_BUILT_IN = ("rom", "I", "q", "tol", "window", "svd", "projection", "problem")
+_POOR_START = 0.1
+
+
+@torch.no_grad()
+def predict(settings: Settings, record: Record) -> None:
+    if settings.config.model is None or settings.request.times is None:
+        raise InputError(
+            "task=predict needs a model and times, as in: task=predict model=FILE initial_condition=FILE "
+            "times=[1,2,5] output=FILE.nc"
+        )
+    model = _adjusted(_load(settings), settings)
+    settings.settle({"I": None, "q": None, "dt": model.dt})
+    origin = starting_point(settings, model)
+    start, fields = origin.times.item(), origin.load()[:, 0].to(model.device)
+    times = settings.request.moments(start)
+    assert times is not None
+    norms = (model.basis.inner.norm(part) for part in (model.basis.project(fields) - fields, fields))
+    lost = metrics.ratio(*norms).max().item()
+    if lost > _POOR_START:
+        console.say(
+            f"The basis misses {lost:.0%} of this start, so the prediction is at least as far off at first. "
+            "Check the field, or build a model with more modes or more varied snapshots."
+        )
+    record.add(dof=model.dof, start=start, projection_error_start=lost)
+    record.add(seconds_online=write_prediction(settings, record, model, origin, times))
+
+
+def _load(settings: Settings) -> ReducedModel:
+    path = Path(str(settings.config.model)).expanduser()
+    path = path / MODEL_FILE if path.is_dir() else path
+    if not path.is_file():
+        raise InputError(f"{path} does not exist. Give a run's folder, or a file that torchrom.save wrote.")
+    model = load(path, device=settings.device)
+    if not isinstance(model, ReducedModel):
+        raise InputError(
+            f"{path} holds a basis, which cannot predict. Make a model with task=learn or task=simulate."
+        )
+    return model.to(settings.dtype) if "dtype" in settings.typed else model
+
+
+def _adjusted(model: ReducedModel, settings: Settings) -> ReducedModel:
+    """With the parameters, inputs, step and integrator that the user typed."""
+    config, values = settings.config, dict[str, Any]()
+    for key in settings.typed:
+        group, _, rest = key.partition(".")
+        if key == "problem.parameters":
+            values |= plain(config.problem.parameters) or {}
+        elif group == "problem" and (rest.startswith("parameters.") or rest in model.values.names):
+            values[rest.removeprefix("parameters.")] = plain(OmegaConf.select(config, key))
+        elif group == "integrator":
+            model.integrator = build(config.integrator)
+        elif group in _BUILT_IN and key != "problem":
+            names = ", ".join(model.values.names)
+            live = f"Its parameters are {names}: +problem.parameters.NAME=VALUE sets one." if names else ""
+            raise InputError(
+                f"{key} has no effect with task=predict, where the saved model decides. Leave it out, or "
+                f"build the model again. {live}"
+            )
+    if "dt" in settings.given:
+        model.dt = config.dt
+    return model.with_parameters(**values) if values else model

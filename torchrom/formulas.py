@@ -40,6 +40,15 @@ _BINARY: dict[type, Callable[[Any, Any], Value]] = {
     ast.Pow: lambda a, b: math.pow(a, b) if isinstance(a, float) and isinstance(b, float) else a**b,
 }
 _UNARY: dict[type, Callable[[Any], Value]] = {ast.USub: operator.neg, ast.UAdd: operator.pos}
+_SIGNS = {
+    ast.Add: "+",
+    ast.UAdd: "+",
+    ast.Sub: "-",
+    ast.USub: "-",
+    ast.Mult: "*",
+    ast.Div: "/",
+    ast.Pow: "**",
+}
 
 
 class Formula:
@@ -143,6 +152,21 @@ class Formula:
                 stack.append(torch.tensor(value, dtype=torch.float64) if wrap else value)
         return stack[0]
 
+    def given(self, values: Mapping[str, float]) -> str:
+        """Its text with numbers for these names, and with all that is constant worked out."""
+        stack: list[float | str] = []
+        for node, (operands, item) in zip(_in_postfix(self.tree), self._program, strict=True):
+            parts = [stack.pop() for _ in range(operands)][::-1]
+            if not operands:
+                stack.append(float(values[item]) if item in values else item)
+            elif all(isinstance(part, float) for part in parts):
+                stack.append(item(*(torch.tensor(part, dtype=torch.float64) for part in parts)).item())
+            else:
+                texts = [f"({_number(part)})" for part in parts]
+                sign = getattr(getattr(node, "func", None), "id", None) or _SIGNS[type(vars(node)["op"])]
+                stack.append(sign.join(texts) if operands == 2 else sign + texts[0])
+        return _number(stack[0])
+
     def separated(self, space: Collection[str]) -> list[tuple[str, str]] | None:
         """The formula as a sum of products weight × field, where only the fields hold the names in `space`
         and only the weights hold the others. None if it is not written as such a sum."""
@@ -156,6 +180,10 @@ class Formula:
         for weight, field in pairs:
             fields.setdefault(weight, []).append(field)
         return [(weight, " + ".join(parts)) for weight, parts in fields.items()]
+
+
+def _number(value: float | str) -> str:
+    return value if isinstance(value, str) else repr(value).replace("inf", "1e999")
 
 
 def _too_deep() -> InputError:

@@ -144,7 +144,8 @@ class System(CachingModule):
                 AccuracyWarning,
                 stacklevel=4,
             )
-        if not any(term.names for term in self.terms) or (self._outlook and self.span == (start, end)):
+        plain = not (self.values.ranges or any(term.names for term in self.terms))
+        if plain or (self._outlook and self.span == (start, end)):
             return self
         self.values.check_span(start, end)
         others = [t.weight for t in self.terms if t not in self.listed.operators]

@@ -21,19 +21,36 @@ _REMEDY = (
 )
 
 
+class Component:
+    """One entry of a vector, which may be a parameter as a whole."""
+
+    def __init__(self, values: Tensor, index: int) -> None:
+        self.values, self.index = values, index
+
+    def __repr__(self) -> str:
+        return repr(self.values[self.index].item())
+
+
 class Values(nn.Module):
     """Each is a number, a tensor, a formula, a function of t or a table; or a list of those, for a batch.
 
     Args:
         given: The values by name. A table is a pair `(times, values)` or the path of a file.
         clocks: What to add to the time, for each member of a batch.
+        ranges: Those of t and of values, outside which the equation's fields do not hold.
     """
 
-    def __init__(self, given: Mapping[str, Any] | None = None, clocks: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        given: Mapping[str, Any] | None = None,
+        clocks: Tensor | None = None,
+        ranges: Mapping[str, Sequence[float]] | None = None,
+    ) -> None:
         super().__init__()
         if not isinstance(given, Mapping | None):
             raise InputError(f"parameters must map names to values, but got {given!r:.60}.")
         self.clocks, self._entries = clocks, dict[str, Any]()
+        self.ranges = dict(ranges or {})
         for name, value in (given or {}).items():
             if (
                 not (isinstance(name, str) and name.isidentifier())
@@ -46,7 +63,7 @@ class Values(nn.Module):
             self._entries[name] = entry = _entry(name, value)
             members = enumerate(entry) if isinstance(entry, list) else [(None, entry)]
             for number, member in members:
-                member = member.values if isinstance(member, Table) else member
+                member = member.values if isinstance(member, Table | Component) else member
                 registry: Any = self._parameters if isinstance(member, nn.Parameter) else self._modules
                 if isinstance(member, nn.Parameter | nn.Module):
                     registry[name if number is None else f"{name}[{number}]"] = member
@@ -89,8 +106,8 @@ class Values(nn.Module):
     def tensors(self) -> Iterator[Tensor]:
         for name in self._entries:
             for member in self._members(name):
-                if isinstance(member, Tensor | Table):
-                    yield member.values if isinstance(member, Table) else member
+                if isinstance(member, Tensor | Table | Component):
+                    yield member if isinstance(member, Tensor) else member.values
 
     def check(self, formula: Formula) -> None:
         """Refuse a formula that uses a name without a value."""
@@ -107,7 +124,7 @@ class Values(nn.Module):
                 f"The equation has no parameter {unknown[0]!r}. {known} To make a number one, give it as a "
                 "name in a formula, with its value in parameters=."
             )
-        return Values({name: self.entry(name) for name in self._entries} | dict(changes), clocks)
+        return Values({name: self.entry(name) for name in self._entries} | dict(changes), clocks, self.ranges)
 
     def member(self, number: int) -> "Values":
         """Those of one member of the batch."""
@@ -118,14 +135,24 @@ class Values(nn.Module):
             if isinstance(entry, Table):
                 columns = entry.values.view(len(entry.times), -1)
                 return Table(entry.times, columns[:, number % columns.shape[1]])
-            if isinstance(entry, Tensor | float | Formula):
+            if isinstance(entry, Tensor | float | Formula | Component):
                 return entry[number % len(entry)] if isinstance(entry, Tensor) and entry.ndim else entry
             return lambda t: (values := call_signal(name, entry, t.item()).view(-1))[number % len(values)]
 
         clocks = None if self.clocks is None else self.clocks[number]
-        return Values({name: pick(name, self.entry(name)) for name in self._entries}, clocks)
+        return Values({name: pick(name, self.entry(name)) for name in self._entries}, clocks, self.ranges)
 
     def check_span(self, start: float, end: float) -> None:
+        now = self.at(torch.linspace(start, end, 97, dtype=torch.float64)[:, None]) if self.ranges else {}
+        for name, (lower, upper) in self.ranges.items():
+            least, most = (end.item() for end in torch.as_tensor(now[name], dtype=torch.float64).aminmax())
+            slack = 2e-7 * max(abs(lower), abs(upper))
+            if least < lower - slack or most > upper + slack:
+                raise InputError(
+                    f"The equation's fields were expanded for {name} from {lower:g} to {upper:g}, but it "
+                    f"reaches {most if most > upper else least:g}. Build the problem with a wider range, as "
+                    f'ranges={{"{name}": (lower, upper)}} (problem.ranges).'
+                )
         if self.clocks is not None:
             start, end = start + self.clocks.min().item(), end + self.clocks.max().item()
         for name in self._entries:
@@ -166,6 +193,8 @@ class Now(dict[str, Any]):
             return entry
         if isinstance(entry, Tensor):
             return entry.to("cpu", torch.float64)
+        if isinstance(entry, Component):
+            return entry.values[entry.index].to("cpu", torch.float64)
         if isinstance(entry, Formula):
             return entry(self)
         if isinstance(entry, Table):
@@ -197,7 +226,7 @@ def is_table(value: Any) -> bool:
 
 
 def _entry(name: str, value: Any) -> Any:
-    if isinstance(value, Formula | Table) or callable(value):
+    if isinstance(value, Formula | Table | Component) or callable(value):
         return value
     if is_table(value):
         return Table.read(value) if isinstance(value, os.PathLike | str) else Table(*value)

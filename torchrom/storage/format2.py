@@ -1,5 +1,6 @@
 """The parts that format 2 adds: weighted terms and their values, and other inner products."""
 
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from torch import Tensor, nn
@@ -8,7 +9,7 @@ from torchrom.bases.base import Basis
 from torchrom.bases.tiled import TiledBasis
 from torchrom.equations.signals import Table
 from torchrom.equations.terms import Linear, Source, Term
-from torchrom.equations.values import Values
+from torchrom.equations.values import Component, Values
 from torchrom.errors import InputError
 from torchrom.formulas import Formula
 from torchrom.grid import Grid
@@ -38,16 +39,26 @@ def _values(values: Values) -> dict[str, Any]:
     def stored(name: str, entry: Any) -> Any:
         if isinstance(entry, list):
             return [stored(name, member) for member in entry]
+        if isinstance(entry, Component):
+            return entry.values[entry.index].detach().clone()
         return _Absent(name) if callable(entry) and not isinstance(entry, Formula | Table) else entry
 
     entries = [values.entry(name) for name in values.names]
-    trainable = [isinstance(entry, nn.Parameter) for entry in entries]
-    return {"names": values.names, "entries": [*map(stored, values.names, entries)], "trainable": trainable}
+    trainable = [isinstance(e.values if isinstance(e, Component) else e, nn.Parameter) for e in entries]
+    return {
+        "names": values.names,
+        "entries": [*map(stored, values.names, entries)],
+        "trainable": trainable,
+        "ranges": [[name, *ends] for name, ends in values.ranges.items()],
+    }
 
 
-def _read_values(names: list[str], entries: list[Any], trainable: list[bool]) -> Values:
+def _read_values(
+    names: list[str], entries: list[Any], trainable: list[bool], ranges: Sequence[Any] = ()
+) -> Values:
     parts = zip(names, entries, trainable, strict=True)
-    return Values({name: nn.Parameter(entry) if live else entry for name, entry, live in parts})
+    given = {name: nn.Parameter(entry) if live else entry for name, entry, live in parts}
+    return Values(given, ranges={name: ends for name, *ends in ranges})
 
 
 def weighted_terms(model: ReducedModel) -> dict[str, Any]:

@@ -72,7 +72,7 @@ class Problem(System):
         shape, named = (whole_number("channels", channels), *grid.shape), dict(parameters or {})
         terms: list[Term] = [
             Linear(_as_operator(part, shape), Formula(weight))
-            for weight, part in _weighted(operator, named) or [("1", _zero(shape))]
+            for weight, part in weighted(operator, named) or [("1", _zero(shape))]
         ]
         if signal is not None:
             if forcing is None:
@@ -80,13 +80,13 @@ class Problem(System):
                     "signal multiplies the forcing, but there is none. Give its shape as forcing=."
                 )
             named["signal"] = signal
-        for weight, part in [] if forcing is None else _weighted(forcing, named):
+        for weight, part in [] if forcing is None else weighted(forcing, named):
             for factor, field in weighted_fields("forcing", part, grid, channels, named):
                 terms.append(
                     Source(field, Formula(product(weight, factor, "1" if signal is None else "signal")))
                 )
         if isinstance(nonlinear, Mapping):
-            terms += [DecodedTerm(part, Formula(weight)) for weight, part in _weighted(nonlinear, named)]
+            terms += [DecodedTerm(part, Formula(weight)) for weight, part in weighted(nonlinear, named)]
         super().__init__(shape, terms, Values(named))
         self.grid, self.channels = grid, channels
         self.nonlinear = None if isinstance(nonlinear, Mapping) else nonlinear
@@ -190,7 +190,7 @@ def check_grid_fits(grid: Grid, values_per_point: int) -> None:
     )
 
 
-def _weighted(parts: Any, named: dict[str, Any]) -> list[tuple[str, Any]]:
+def weighted(parts: Any, named: dict[str, Any]) -> list[tuple[str, Any]]:
     """Each part with the formula of its weight. A weight that is neither text nor number joins `named`."""
     pairs = []
     for weight, part in (

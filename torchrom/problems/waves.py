@@ -15,9 +15,10 @@ from torchrom.grid import Grid
 from torchrom.linalg.blocks import BlockCirculant
 from torchrom.linalg.operators import Operator
 from torchrom.linalg.sparse import SparseMatrix
-from torchrom.problems.advection import finite_volumes
 from torchrom.problems.base import Problem, check_grid_fits
 from torchrom.problems.fields import FieldLike
+from torchrom.problems.sides import Side
+from torchrom.problems.volumes import Stencil
 
 
 class SplitConvection(nn.Module):
@@ -122,8 +123,11 @@ def _spectral(grid: Grid, order: int, factor: float) -> BlockCirculant:
 
 
 def _central(grid: Grid, speed: float, viscosity: float, pinned: bool) -> SparseMatrix:
-    speeds = [torch.full(grid.shape, speed, dtype=torch.float64)]
-    matrix = finite_volumes(grid, speeds, viscosity, absorbing=True)
+    stencil, faces = Stencil(grid), torch.ones(grid.size + 1, dtype=torch.float64)
+    stencil.carry([speed * faces])
+    walls = [] if grid.periodic[0] else [Side(0, upper, "value", []) for upper in (False, True)]
+    stencil.diffuse([viscosity * faces], walls)
+    matrix = stencil.matrix()
     if pinned:
         places = torch.stack([matrix.rows(), matrix.columns])
         matrix.values[((places == 0) | (places == grid.size - 1)).any(0)] = 0

@@ -242,3 +242,14 @@ def test_bad_fields():
         basis.encode(noise(5, 24))
     with pytest.raises(InputError, match="NaN or inf"):
         basis.encode(torch.full((1, 24), torch.inf))
+
+
+def test_the_quick_basis_for_errors_projects_as_the_truncated_one_does():
+    fields = torch.randn(4, 40, 36, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    snapshots = torchrom.Snapshots(fields, torchrom.Grid((40, 36)))
+    whole = torchrom.pod(snapshots, subdomains=7, modes=12, window="sin2")
+    quick, usual = whole.for_errors(10), whole.truncate(10)
+    assert type(quick.gram) is not type(usual.gram)
+    torch.testing.assert_close(
+        quick.project(fields[:, None]), usual.project(fields[:, None]), atol=1e-9, rtol=0
+    )

@@ -17,7 +17,7 @@ from torchrom.inner import InnerProduct
 from torchrom.linalg.blocks import BlockCirculant, Blocks, BlockSparse
 from torchrom.linalg.caching import CachingModule, Map
 from torchrom.linalg.gram import Gram, gram_solver
-from torchrom.linalg.operators import Operator, negligible, seeded_noise
+from torchrom.linalg.operators import DENSE_LIMIT, Operator, negligible, seeded_noise
 from torchrom.linalg.sparse import SparseMatrix
 
 _VALUES_PER_CHUNK = 2**20
@@ -66,6 +66,8 @@ class Basis(CachingModule):
     background: Tensor | None
     mass: SparseMatrix | None
     like: Tensor
+    #: A larger Gram matrix is factorized, and not diagonalized.
+    dense_limit = DENSE_LIMIT
 
     def __init__(self, grid: Grid, channels: int, coefficient_shape: tuple[int, ...]) -> None:
         super().__init__()
@@ -134,7 +136,7 @@ class Basis(CachingModule):
 
     @property
     def gram(self) -> Gram:
-        return self.cached("gram", lambda: gram_solver(self._gram_matrix()))
+        return self.cached("gram", lambda: gram_solver(self._gram_matrix(), self.dense_limit))
 
     def _gram_matrix(self) -> Blocks:
         return self._probe(self.inner.times_mass, invariant=self.strides is not None)

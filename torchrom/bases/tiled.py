@@ -13,6 +13,7 @@ from torchrom.bases.assembly import assemble
 from torchrom.bases.base import Basis
 from torchrom.bases.cells import Cells, cells_of
 from torchrom.bases.readouts import Rows, SomeCells
+from torchrom.bases.svd import Progress
 from torchrom.data.snapshots import Snapshots, channel_labels, checked_axis_labels, checked_mask
 from torchrom.errors import InputError, TooFewModesError
 from torchrom.grid import Grid
@@ -22,6 +23,9 @@ from torchrom.linalg.operators import Operator
 from torchrom.linalg.sparse import SparseMatrix
 from torchrom.metrics import projection_error
 from torchrom.tiling import Tiling, Window
+
+#: Up to this size, the eigenvalues of a Gram matrix take no longer than its sparse factorization.
+_QUICK_EIGENVALUES = 512
 
 
 class TiledBasis(Basis):
@@ -106,12 +110,27 @@ class TiledBasis(Basis):
             )
         return self.replace(modes=self.modes[:modes].clone())
 
-    def truncate_to_error(self, snapshots: Snapshots, tolerance: float) -> "TiledBasis":
+    def for_errors(self, modes: int) -> "TiledBasis":
+        """The first `modes` modes, only to project on: that needs no eigenvalues of the Gram matrix."""
+        if modes == len(self.modes):
+            return self
+        basis = self.truncate(modes)
+        if basis.strides is None and basis.like.dtype == torch.float64:
+            basis.dense_limit = _QUICK_EIGENVALUES
+        return basis
+
+    def truncate_to_error(
+        self, snapshots: Snapshots, tolerance: float, *, progress: Progress | None = None
+    ) -> "TiledBasis":
         """The basis of the fewest modes whose mean projection error on `snapshots` is under `tolerance`."""
         tolerance = positive_number("tolerance (tol)", tolerance)
 
         def error(modes: int) -> float:
-            return projection_error(self.truncate(modes), snapshots).mean().item()
+            if progress:
+                progress(
+                    modes / (2 * len(self.modes)) if modes == enough else 1 - (enough - failing) / enough / 2
+                )
+            return projection_error(self.for_errors(modes), snapshots).mean().item()
 
         # The spaces are nested, so the error falls with every mode: double, and then bisect.
         failing, enough = 0, min(8, len(self.modes))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchrom.linalg import costs
 from torchrom.linalg.caching import Map
@@ -124,6 +125,17 @@ class BlockSparse(Blocks):
 
     def to_blocks(self) -> "BlockSparse":
         return self
+
+    def shifted(self, shift: float) -> "BlockSparse":
+        """A + shift·I."""
+        tiles = torch.arange(self.tiles, device=self.neighbours.device)
+        own, neighbours, blocks = self.neighbours == tiles[:, None], self.neighbours, self.blocks.clone()
+        if not own.any(1).all():
+            own, neighbours = pad(own, (0, 1), value=True), torch.cat([neighbours, tiles[:, None]], 1)
+            blocks = pad(blocks, (0, 0, 0, 1))
+        modes = torch.arange(self.width, device=tiles.device)
+        blocks[tiles[:, None], modes, own.int().argmax(1, keepdim=True), modes] += shift
+        return BlockSparse(neighbours, blocks, self.lattice)
 
     def forward(self, x: Tensor) -> Tensor:
         return _product(self.neighbours.view(-1), self.blocks, x)

@@ -9,7 +9,6 @@ from torch import Tensor
 from torchrom.errors import AccuracyWarning, InputError
 from torchrom.linalg import costs
 from torchrom.linalg.blocks import Blocks
-from torchrom.linalg.combinations import Combination
 from torchrom.linalg.frames import Form, Frame, eigen_frame
 from torchrom.linalg.lattices import wavenumbers
 from torchrom.linalg.operators import DENSE_LIMIT, Operator, negligible, seeded_noise
@@ -50,7 +49,7 @@ class Gram:
         if not isinstance(self.matrix, Blocks):
             return self.matrix
         shift = _cutoff(self.like.dtype) * self.matrix.blocks.max().item()
-        return Combination([self.matrix.to_blocks(), self.matrix.identity()]).at([1.0, shift])
+        return self.matrix.to_blocks().shifted(shift)
 
     def has_form(self, symmetry: Symmetry) -> bool:
         """Whether `form` needs no further decomposition."""
@@ -146,14 +145,14 @@ class Factorized(Gram):
         return Frame(reduce=self.solve, to_balanced=refuse, from_balanced=refuse)
 
 
-def gram_solver(matrix: Blocks) -> Gram:
+def gram_solver(matrix: Blocks, dense_limit: int = DENSE_LIMIT) -> Gram:
     """The cheapest solver that fits the structure and size of a Gram matrix."""
     like = matrix.blocks.new_empty(0)
     probe = seeded_noise((1, matrix.size), like)
     if negligible(matrix(probe) - probe, probe):
         return Gram(like)
     symmetry = find_symmetry([matrix], (*matrix.lattice, matrix.width), range(len(matrix.lattice)), like)
-    small = symmetry.width <= DENSE_LIMIT
+    small = symmetry.width <= dense_limit
     gram = Diagonalized(matrix, symmetry, like) if small else Factorized(matrix, like)
     if probe.dtype != torch.float64 and _loses_digits(gram, probe):
         warnings.warn(

@@ -18,6 +18,7 @@ LAYERS = [
     {"equations"},
     {"integrators", "fast_terms"},
     {"problems"},
+    {"pde"},
     {"models"},
     {"closures", "flows"},
     {"export", "plotting", "storage"},

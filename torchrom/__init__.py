@@ -11,12 +11,14 @@ from torchrom.flows import Kolmogorov, fourier_model
 from torchrom.grid import Grid
 from torchrom.integrators import RK4, CrankNicolson, Exponential, GaussLegendre, Integrator
 from torchrom.models import ReducedModel, coarse_model, galerkin
+from torchrom.pde import PDE
 from torchrom.problems import AdvectionDiffusion, Burgers, KdV, Problem
 from torchrom.storage import load, save
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "PDE",
     "RK4",
     "AccuracyWarning",
     "AdvectionDiffusion",

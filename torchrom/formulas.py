@@ -83,7 +83,7 @@ class Formula:
             raise self._error(
                 place, f"{getattr(error, 'msg', error)}. Use numbers, names and + - * / **"
             ) from None
-        self._program = [self._instruction(node) for node in _in_postfix(self.tree)]
+        self._program = [self._instruction(node) for node in in_postfix(self.tree)]
         self.names = frozenset(item for _, item in self._program if isinstance(item, str))
         if known is not None:
             self.check(known)
@@ -105,9 +105,9 @@ class Formula:
 
     def check(self, known: Collection[str], remedy: str = "") -> None:
         """Refuse names other than the known ones."""
-        for node in _in_postfix(self.tree):
+        for node in in_postfix(self.tree):
             if isinstance(node, ast.Name) and node.id != "pi" and node.id not in known:
-                raise self.error_at(node, _unknown("name", node.id, [*known, "pi"]) + remedy)
+                raise self.error_at(node, unknown("name", node.id, [*known, "pi"]) + remedy)
 
     def _instruction(self, node: ast.expr) -> tuple[int, Any]:
         """The number of operands, and a number, a name or a function."""
@@ -124,7 +124,7 @@ class Formula:
                 return 1, _UNARY[type(op)]
             case ast.Call(ast.Name(id=name), arguments, keywords):
                 if name not in FUNCTIONS and name not in self._functions:
-                    raise self.error_at(node, _unknown("function", name, [*FUNCTIONS, *self._functions]))
+                    raise self.error_at(node, unknown("function", name, [*FUNCTIONS, *self._functions]))
                 if len(arguments) != 1 or keywords:
                     raise self.error_at(node, f"{name} takes one argument")
                 return 1, FUNCTIONS.get(name)
@@ -192,13 +192,13 @@ def _too_deep() -> InputError:
     )
 
 
-def _unknown(kind: str, name: str, known: Collection[str]) -> str:
+def unknown(kind: str, name: str, known: Collection[str]) -> str:
     close = difflib.get_close_matches(name, known, 1, 0.6)
     hint = f"Did you mean {close[0]}? " if close else ""
     return f"the {kind} {name[:30]!r} is not understood. {hint}Use {', '.join(list(known)[:20])}"
 
 
-def _in_postfix(tree: ast.expr) -> Iterator[ast.expr]:
+def in_postfix(tree: ast.expr) -> Iterator[ast.expr]:
     pending, order = [(tree, 1)], []
     while pending:
         node, depth = pending.pop()
@@ -220,7 +220,7 @@ def product(*factors: str) -> str:
 
 
 def _products(node: ast.expr, space: set[str]) -> list[tuple[str, str]]:
-    names = {part.id for part in _in_postfix(node) if isinstance(part, ast.Name)} - {"pi"}
+    names = {part.id for part in in_postfix(node) if isinstance(part, ast.Name)} - {"pi"}
     if names <= space:
         return [("1", ast.unparse(node))]
     if not names & space:

@@ -29,10 +29,12 @@ class System(CachingModule):
 
     Attributes:
         listed: The terms, except the one that a subclass lets its users swap.
+        equation: The text that it was typed as, if any.
         span: The times that the next rollout covers; see `during`.
     """
 
     like: Tensor
+    equation: str | None = None
     _layout: str
 
     def __init__(self, state_shape: tuple[int, ...], terms: Terms | Iterable[Term], values: Values) -> None:

@@ -48,6 +48,7 @@ def galerkin(
     how = Projection(values or problem.values, fast, quadrature, snapshots, tolerance)
     terms = [projected for term in problem.terms for projected in term.project(basis, how)]
     model = ReducedModel.of(basis, terms, how.values, integrator or RK4(), dt)
+    model.equation = problem.equation
     warn_of_scale(problem, model)
     return model
 
@@ -112,7 +113,10 @@ def coarse_model(
         raise InputError("A problem with a mass matrix has no coarse model. Solve problem.on(grid) itself.")
     same = coarse.values.names == problem.values.names  # with_parameters may have changed them since.
     basis = problem.resampling(grid).to(problem.like)
-    return ReducedModel.of(basis, coarse.terms, (problem if same else coarse).values, integrator or RK4(), dt)
+    values = (problem if same else coarse).values
+    return ReducedModel.of(basis, coarse.terms, values, integrator or RK4(), dt).variant(
+        equation=coarse.equation
+    )
 
 
 def _cast(problem: Problem, like: Tensor) -> Problem:

@@ -57,7 +57,7 @@ class Problem(System):
         grid: Grid,
         operator: Any,
         *,
-        nonlinear: Callable[..., Tensor] | Mapping[Any, Callable[..., Tensor]] | None = None,
+        nonlinear: Callable[..., Tensor] | Mapping[Any, Any] | None = None,
         forcing: FieldLike = None,
         initial_condition: FieldLike = None,
         channels: int = 1,
@@ -86,7 +86,10 @@ class Problem(System):
                     Source(field, Formula(product(weight, factor, "1" if signal is None else "signal")))
                 )
         if isinstance(nonlinear, Mapping):
-            terms += [DecodedTerm(part, Formula(weight)) for weight, part in weighted(nonlinear, named)]
+            for weight, part in weighted(nonlinear, named):
+                terms += [
+                    DecodedTerm(f, Formula(weight)) for f in (part if isinstance(part, list) else [part])
+                ]
         super().__init__(shape, terms, Values(named))
         self.grid, self.channels = grid, channels
         self.nonlinear = None if isinstance(nonlinear, Mapping) else nonlinear

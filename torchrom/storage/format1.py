@@ -30,7 +30,7 @@ class _CoarseTerm:
 def _model(model: ReducedModel) -> dict[str, Any] | None:
     listed = model.listed
     others = [term for term in listed if isinstance(term, Nonlinear)]
-    if model.values.names or any(term.weight.text != "1" for term in listed):
+    if model.equation or model.values.names or any(term.weight.text != "1" for term in listed):
         return None
     if len(listed.operators) > 1 or len(listed.forcings) > 1 or len(others) > 1:
         return None

@@ -11,10 +11,13 @@ from torchrom.equations.signals import Table
 from torchrom.equations.terms import Linear, Source, Term
 from torchrom.equations.values import Component, Values
 from torchrom.errors import InputError
+from torchrom.fast_terms.local import LocalFunction
 from torchrom.formulas import Formula
 from torchrom.grid import Grid
 from torchrom.integrators.base import Integrator, Step
 from torchrom.models.reduced import ReducedModel
+from torchrom.pde.pointwise import Pointwise
+from torchrom.pde.spectral import Chains, Convolution
 from torchrom.storage.format1 import tiled_basis
 from torchrom.storage.parts import Part, attributes, plain
 
@@ -80,9 +83,10 @@ def _read_model(
     integrator: Integrator,
     dt: Step,
     closure: nn.Module | None,
+    equation: str | None = None,
 ) -> ReducedModel:
     return ReducedModel.of(basis, with_weights(terms, weights), values, integrator, dt).variant(
-        closure=closure
+        closure=closure, equation=equation
     )
 
 
@@ -97,13 +101,17 @@ PARTS = [
     Part(
         "model of terms",
         ReducedModel,
-        lambda model: weighted_terms(model) | attributes(model, "basis integrator dt closure"),
+        lambda model: weighted_terms(model) | attributes(model, "basis integrator dt closure equation"),
         _read_model,
     ),
     plain("linear term", Linear, "operator"),
     plain("source", Source, "field"),
     Part("values", Values, _values, _read_values),
     plain("formula", Formula, "text"),
+    plain("local function", LocalFunction, "combine inputs outputs coefficients"),
+    plain("pointwise formulas", Pointwise, "arguments formulas"),
+    plain("convolution", Convolution, "blocks"),
+    plain("chains", Chains, "chains targets origins channels"),
     plain("table", Table, "times values"),
     plain("absent function", _Absent, "name"),
     Part("uneven grid", Grid, _grid, Grid.from_points),

@@ -135,7 +135,7 @@ def test_sides_that_vary_in_time_are_of_second_order(sides, uneven, convection):
         grid = Grid.from_points(2 * s + 0.3 * uneven * (math.pi * s).sin(), False, (0, 2))
         equation = f"w = exp(-t)*cos(x + 1) + x; u_t = 2*u_xx - ({convection}) + w*w_x + w - x"
         problem = PDE(grid, equation, initial_condition="cos(x + 1) + x", sides=SIDES[sides])
-        last = problem.solve([0.2], integrator=Exponential(), dt=0.005).values[0, -1, 0]
+        last = problem.solve([0.2], integrator=Exponential(), dt=0.005)[-1][0]
         return (last - values("exp(-0.2)*cos(x + 1) + x", grid)).abs().max()
 
     assert math.log2(error(12) / error(24)) > 1.75
@@ -151,7 +151,7 @@ def test_points_on_a_wall_hold_its_value():
     x = 1 - torch.cos(torch.linspace(0, math.pi, 25, dtype=torch.float64))
     grid = Grid.from_points(x, False, (0, 2))
     problem = PDE(grid, "u_t = u_xx + 2", initial_condition=0.0, sides={"x_lower": "value: 1"})
-    last = problem.solve([80.0], integrator=Exponential(), dt=10.0).values[0, -1, 0]
+    last = problem.solve([80.0], integrator=Exponential(), dt=10.0)[-1][0]
     assert torch.allclose(last, 1 + 4 * x - x**2, atol=1e-7)
 
 
@@ -191,7 +191,7 @@ def test_shallow_water_keeps_its_mass_between_walls():
 def test_a_soliton_and_the_built_in_equation():
     grid, soliton = Grid(128, (-25, 25), True), "0.5/cosh((x - {})/2)**2"
     typed = PDE(grid, "u_t + 6*u*u_x + u_xxx = 0", initial_condition=soliton.format(0))
-    last = typed.solve([2.0], integrator=Exponential(), dt=0.01).values[0, -1, 0]
+    last = typed.solve([2.0], integrator=Exponential(), dt=0.01)[-1][0]
     assert torch.allclose(last, values(soliton.format(2), grid), atol=1e-7)
     state = noise(1, 128).double()
     assert torch.allclose(typed.rate(state), torchrom.KdV(grid).rate(state), atol=1e-10)

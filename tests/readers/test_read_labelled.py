@@ -23,13 +23,15 @@ def dataset():
     )
 
 
-@pytest.mark.parametrize("kind", ["dataset", "array", "cftime", "netcdf", "zarr2", "zarr3"])
+@pytest.mark.parametrize("kind", ["dataset", "array", "cftime", "zone", "netcdf", "zarr2", "zarr3"])
 def test_the_same_from_memory_and_from_files(tmp_path, either_way, kind):
     source, step = dataset(), 21600
     if kind == "array":
         source = source.sst
     elif kind == "cftime":
         source = source.convert_calendar("noleap")
+    elif kind == "zone":
+        source["time"] = source.indexes["time"].tz_localize("UTC")
     elif kind == "netcdf":
         source.to_netcdf(source := tmp_path / "u.nc")
     elif kind != "dataset":
@@ -139,6 +141,15 @@ def test_ocean_files_have_z_first(tmp_path, dimensions):
     for step, frame in enumerate(values):
         xarray.Dataset({"temp": (dimensions, frame.T)}).to_netcdf(tmp_path / f"ocean{step}.nc")
     assert_array_equal(fields(tmp_path)[0, :, 0], values)
+
+
+def test_curved_longitudes_beside_index_coordinates():
+    i, j = np.indices((6, 5), float)
+    curved = {"lon": (("i", "j"), i + 0.1 * j), "lat": (("i", "j"), j + 0.1 * i)}
+    source = xarray.DataArray(U, curved, ("time", "i", "j"))
+    assert "is curved" in refusal(source)
+    indexed = source.assign_coords(i=np.arange(6), j=np.arange(5))
+    assert "lon and lat are curved and not used" in notes(read_snapshots(indexed))
 
 
 def test_components_on_their_own_periodic_points():

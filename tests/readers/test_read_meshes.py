@@ -6,6 +6,7 @@ import re
 import sys
 
 import h5py
+import meshio
 import numpy as np
 import pytest
 import pyvista
@@ -257,6 +258,17 @@ def test_xdmf_of_fenicsx(tmp_path):
     snapshots = read_snapshots(tmp_path / "u.xdmf")
     assert snapshots.names == ("u", "p") and snapshots.times.tolist() == [0, 0.05, 0.1]
     assert_allclose(snapshots.load()[0], np.stack([expected(snapshots), 2 * expected(snapshots)], 1))
+
+
+def test_one_xdmf_file_per_step(tmp_path):
+    mesh = box(2).cast_to_unstructured_grid().triangulate()
+    for step in range(2):
+        values = {"u": linear(mesh.points, step)}
+        meshio.write(
+            tmp_path / f"u{step}.xdmf", meshio.Mesh(mesh.points, {"triangle": mesh.cells_dict[5]}, values)
+        )
+    snapshots = read_snapshots(tmp_path)
+    assert_allclose(snapshots.load()[0, :, 0], expected(snapshots))
 
 
 def test_xdmf_of_a_structured_solver(tmp_path):

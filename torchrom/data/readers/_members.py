@@ -60,12 +60,15 @@ def member_of(
             variable = placement.placed(variable, own_notes)
             lattice = slice(position, position + len(variable.axes) - count + 1)
             axes = axes and _spelled_out(axes, variable.axes[lattice], variable.shape[lattice])
-        elif any(variable.axis(role) is None or variable.axis(role).values is None for role in "xy"):  # type: ignore[union-attr]
-            curved = [
-                item.name
-                for item in coordinates.curved(variable)
-                if item.rank < variable.rank + hints.stepwise
-            ]
+        elif bent := [
+            item.name for item in coordinates.curved(variable) if item.rank < variable.rank + hints.stepwise
+        ]:
+            if all(getattr(variable.axis(role), "values", None) is not None for role in "xy"):
+                own_notes.append(
+                    f"{' and '.join(bent)} are curved and not used; data.resample would use them."
+                )
+            else:
+                curved = bent
         if axes and labelled:
             axes = letters_beside(variable, next(iter(labelled.values())), axes)
         # Beside other channels, a variable that is described fully may be constant in time.

@@ -74,6 +74,10 @@ def _numbered_files(folder: Path, files: list[Path], notes: list[str]) -> list[P
         suffix = file.suffix if file.suffix[1:2].isalpha() else ""
         families[pattern_of(read[file.name].removesuffix(suffix)) + suffix].append(file)
     series = [pattern for pattern, members in families.items() if len(members) > 1 or len(files) == 1]
+    # Each XDMF file keeps its numbers in an HDF5 file beside it.
+    series = [
+        p for p in series if not any(p.removesuffix(".h5") + end in series for end in (".xdmf", ".xmf"))
+    ]
     # These list other files as time steps.
     indexes = [file for file in files if file.suffix in ((".pvd",) if series else (".pvd", ".xdmf", ".xmf"))]
     if len(indexes) == 1:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchrom.data.readers._contents import Axis, Contents, Key, Variable, in_memory, optional_module
+from torchrom.data.readers._contents import Axis, Contents, Key, Variable, in_memory, optional_module, reading
 from torchrom.data.readers._formats.npy import contiguous_chunks
 from torchrom.data.readers._formats.packing import Packing, packing_of, unpacked, unpacked_limits
 from torchrom.data.readers._names import dimension_role, role_of
@@ -81,10 +81,12 @@ def is_xarray(source: Any) -> bool:
 
 def open_xarray(source: Any) -> Contents:
     path = Path(f"the {type(source).__name__}")
-    if hasattr(source, "data_vars"):
-        return _contents(path, {"": partial(nullcontext, source)})
-    name = "array" if source.name is None or source.name in source.coords else str(source.name)
-    return replace(_contents(path, {"": partial(nullcontext, source.to_dataset(name=name))}), default=[name])
+    default = []
+    if not hasattr(source, "data_vars"):
+        default = ["array" if source.name is None or source.name in source.coords else str(source.name)]
+        source = source.to_dataset(name=default[0])
+    with reading(path):
+        return replace(_contents(path, {"": partial(nullcontext, source)}), default=default)
 
 
 def _contents(path: Path, groups: dict[str, Callable[[], Any]]) -> Contents:
@@ -143,7 +145,7 @@ def _unit(attributes: dict[str, Any]) -> str:
 
 def _axis(name: str, coordinate: Any) -> Axis:
     attributes, stored = coordinate.attrs, np.asarray(coordinate.values)
-    if stored.ndim < 2 and stored.size and (stored.dtype.kind in "mM" or hasattr(stored.flat[0], "calendar")):
+    if stored.ndim < 2 and stored.size and (stored.dtype.kind in "mM" or hasattr(stored.flat[0], "year")):
         return _decoded_time(name, np.ravel(stored))
     unit = _unit(attributes)
     role = (

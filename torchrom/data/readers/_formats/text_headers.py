@@ -11,7 +11,7 @@ from torchrom.data.readers._names import SPACE
 from torchrom.errors import InputError
 
 _SETTING = r"\w+=[-+]?[\d.]+(?:[eE][-+]?\d+)?(?: (?!\w+(?: \(\S*\))? @)[^\s,@]+(?=,|\s\s|$))?"
-_COMSOL_LABEL = re.compile(rf"[\s,;\"]*(.+?@ {_SETTING}(?:, {_SETTING})*)")
+_COMSOL_LABEL = re.compile(rf"[\s,;\"]*(.+?@ (?:\d+: )?{_SETTING}(?:, {_SETTING})*)")
 
 
 def stated_labels(

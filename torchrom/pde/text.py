@@ -41,8 +41,7 @@ class Text:
         self.text = "; ".join(statements)
         self.rates: dict[str, tuple[Formula, Formula]] = {}
         self.definitions: dict[str, Formula] = {}
-        for statement in statements:
-            self._add(statement)
+        self._statements = {self._add(statement): statement for statement in statements}
         if not self.rates:
             raise InputError(f"The equation has no time derivative. Write it like {_EXAMPLE}.")
         self.formulas = [*self.definitions.values(), *itertools.chain(*self.rates.values())]
@@ -57,7 +56,11 @@ class Text:
     def fields(self) -> list[str]:
         return list(self.rates)
 
-    def _add(self, statement: str) -> None:
+    def in_order(self, fields: Collection[str]) -> str:
+        """The same equation with its fields in another order."""
+        return "; ".join(self._statements[name] for name in (*self.definitions, *fields))
+
+    def _add(self, statement: str) -> str:
         if statement.count("=") != 1:
             raise InputError(
                 f"{statement!r:.80} needs exactly one =, as in {_EXAMPLE}. Separate several equations by ;."
@@ -86,6 +89,7 @@ class Text:
             self.rates[name] = left, right
         else:
             self.definitions[name] = right
+        return name
 
     def derivative(self, name: str) -> tuple[str, str] | None:
         """A field or definition and the axes that this name differentiates it along, if it is such a name."""

@@ -2,5 +2,6 @@
 
 from torchrom.experiments.equations.building import burgers
 from torchrom.experiments.equations.linear_system import linear
+from torchrom.experiments.equations.typed import pde
 
-__all__ = ["burgers", "linear"]
+__all__ = ["burgers", "linear", "pde"]

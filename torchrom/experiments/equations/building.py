@@ -47,7 +47,7 @@ def reader_hints(config: DictConfig) -> dict[str, Any]:
 def build_problem(settings: Settings, data: Snapshots | None) -> Problem:
     """On the grid of `data`, or else on the configured one."""
     config, node = settings.config, equation_settings(settings.config)
-    fields = {key: _field(node.pop(key)) for key in ("initial_condition", "forcing") if key in node}
+    fields = {key: _field(node.pop(key)) for key in ("initial_condition", "forcing", "mask") if key in node}
     if data is not None and "initial_condition" in fields:
         fields["initial_condition"] = None
     domain = {key: plain(config.problem.get(key)) for key in ("bounds", "periodic")}
@@ -81,7 +81,7 @@ def _grid(config: DictConfig) -> Grid | None:
 def _field(value: Any) -> Any:
     """The array in a file if `value` names one, what a `_target_` makes, or else `value`."""
     if isinstance(value, dict):
-        return build(value)
+        return build(value) if "_target_" in value else {name: _field(part) for name, part in value.items()}
     if isinstance(value, str) and Path(value).suffix.lower() in _ARRAY_SUFFIXES:
         return np.ascontiguousarray(read_array(value).squeeze())
     return value

@@ -10,6 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchrom._checks import positive_number
 from torchrom.bases.decomposition import channel_scale, check_modes, most_modes, pod, warn_of_noise
 from torchrom.bases.tiled import TiledBasis
 from torchrom.data.patches import Patches
@@ -40,6 +41,7 @@ class Pod:
     local: bool
     overlap: bool
     quadrature: Any = None
+    tolerance: Any = None
 
     def window(self, settings: Settings) -> Any:
         return build(settings.config.window) if self.overlap else None
@@ -53,6 +55,8 @@ class Pod:
 
     def check(self, settings: Settings, train: Snapshots) -> None:
         """Refuse an I or q that is too large, without reading a snapshot."""
+        if self.tolerance is not None:
+            positive_number("rom.tolerance", self.tolerance)
         if (subdomains := self.subdomains(settings, train)) != "auto":
             fixed = "q" in settings.given and settings.config.q != "auto"
             check_modes(settings.config.q if fixed else 1, Patches(train, subdomains, self.window(settings)))
@@ -135,10 +139,8 @@ class Pod:
         self.check(settings, data.train)
         case.solve()
         basis, _, seconds = self.fit(settings, data)
-        quadrature = plain(self.quadrature)
-        return timed(
-            settings, lambda *how: galerkin(case.equation, basis, *how, quadrature=quadrature), basis, seconds
-        )
+        terms = {"quadrature": plain(self.quadrature), "snapshots": data.train, "tolerance": self.tolerance}
+        return timed(settings, lambda *how: galerkin(case.equation, basis, *how, **terms), basis, seconds)
 
 
 @dataclass

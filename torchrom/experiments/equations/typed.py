@@ -1,0 +1,44 @@
+"""`problem=pde`: an equation typed as text, on the configured grid or that of a file."""
+
+from typing import Any
+
+from torchrom.data.snapshots import Snapshots
+from torchrom.errors import InputError
+from torchrom.experiments.runtime import console
+from torchrom.grid import Grid
+from torchrom.pde import PDE
+from torchrom.pde.text import Text
+
+
+def pde(
+    grid: Grid,
+    data: Snapshots | None,
+    equation: Any,
+    parameters: Any,
+    initial_condition: Any,
+    sides: Any,
+    walls: Any,
+    mask: Any,
+    order: Any,
+) -> PDE:
+    if equation is None:
+        raise InputError("problem=pde needs an equation. Add 'problem.equation=\"u_t = -u*u_x + 0.1*u_xx\"'.")
+    if data is not None:
+        equation = _in_order_of(data, Text(equation))
+        if data.mask is not None and mask is not None:
+            raise InputError("The file has a mask of its own. Leave problem.mask out.")
+        mask = mask if data.mask is None else data.mask.cpu()
+    options = {"sides": sides, "walls": walls, "mask": mask, "order": order}
+    problem = PDE(grid, equation, parameters=parameters, initial_condition=initial_condition, **options)
+    console.say_once(f"Equation: {problem.equation}, by {problem.discretization} (problem.order).")
+    return problem
+
+
+def _in_order_of(data: Snapshots, text: Text) -> str:
+    """Fields that are named like the file's channels take their order. Others keep their own."""
+    if data.names and sorted(data.names) == sorted(text.fields):
+        return text.in_order(data.names)
+    if data.names and data.channels == len(text.fields) > 1:
+        pairs = ", ".join(f"{field} is {name}" for field, name in zip(text.fields, data.names, strict=True))
+        console.say(f"  Taking the fields in the file's order: {pairs}.")
+    return text.text

@@ -155,7 +155,7 @@ class Formula:
     def given(self, values: Mapping[str, float]) -> str:
         """Its text with numbers for these names, and with all that is constant worked out."""
         stack: list[float | str] = []
-        for node, (operands, item) in zip(_in_postfix(self.tree), self._program, strict=True):
+        for node, (operands, item) in zip(in_postfix(self.tree), self._program, strict=True):
             parts = [stack.pop() for _ in range(operands)][::-1]
             if not operands:
                 stack.append(float(values[item]) if item in values else item)

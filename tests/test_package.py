@@ -20,7 +20,7 @@ LAYERS = [
     {"problems"},
     {"pde"},
     {"models"},
-    {"closures", "flows"},
+    {"closures", "flows", "flow_maps"},
     {"export", "plotting", "storage"},
     {"experiments"},
 ]

@@ -7,6 +7,7 @@ from torchrom.data import Patches, Snapshots
 from torchrom.data.readers import read_array, read_operator, read_snapshots
 from torchrom.errors import AccuracyWarning, InputError, InstabilityError, TorchromError
 from torchrom.export import to_xarray, write_fields
+from torchrom.flow_maps import flow_map
 from torchrom.flows import Kolmogorov, fourier_model
 from torchrom.grid import Grid
 from torchrom.integrators import RK4, CrankNicolson, Exponential, GaussLegendre, Integrator
@@ -41,6 +42,7 @@ __all__ = [
     "TiledBasis",
     "TorchromError",
     "coarse_model",
+    "flow_map",
     "fourier_model",
     "galerkin",
     "load",

@@ -54,7 +54,7 @@ def pod(
         progress: Receives the fraction done.
         background: A steady field, or `"mean"`. It is subtracted before, and added to what the basis decodes.
     """
-    snapshots = joined(snapshots)
+    snapshots = original = joined(snapshots)
     patches = Patches(snapshots, subdomains, window)
     check_modes(modes, patches)
     if (steady := steady_background(snapshots, background)) is not None:
@@ -96,6 +96,7 @@ def pod(
         units=snapshots.units,
         axis_labels=snapshots.axis_labels,
     )
+    basis.learned_from = original
     warn_of_noise(basis)
     return basis
 

@@ -28,6 +28,19 @@ from torchrom.tiling import Tiling, Window
 _QUICK_EIGENVALUES = 512
 
 
+class _Remembered:
+    """Copies of a basis share its training data, and pickles leave it out."""
+
+    def __init__(self, snapshots: Snapshots | None) -> None:
+        self.snapshots = snapshots
+
+    def __deepcopy__(self, memo: Any) -> "_Remembered":
+        return self
+
+    def __reduce__(self) -> tuple[type, tuple[None]]:
+        return _Remembered, (None,)
+
+
 class TiledBasis(Basis):
     """G-POD, L-POD or LO-POD, as `pod` returns it. The modes are constants to autograd.
 
@@ -90,17 +103,29 @@ class TiledBasis(Basis):
                     f"{tuple(steady.shape)}."
                 )
             self.background = self.inner.weighted(steady, 0, 0).contiguous()
+        self._training = _Remembered(None)
         self.to(modes.device, modes.dtype)
 
     def extra_repr(self) -> str:
         tiles = f"subdomains={self.subdomains}, modes={len(self.modes)}, window={self.window!r}"
         return f"{tiles}, unknowns={self.dof}, fields={self.field_shape}"
 
+    @property
+    def learned_from(self) -> Snapshots | None:
+        """The snapshots that `pod` learned from. Files do not hold them."""
+        return self._training.snapshots
+
+    @learned_from.setter
+    def learned_from(self, snapshots: Snapshots | None) -> None:
+        self._training = _Remembered(snapshots)
+
     def replace(self, **changes: Any) -> "TiledBasis":
         """A basis with the arguments of this one, except for these."""
         names = "modes grid subdomains window mask scale singular_values mass background names units"
         kept = {name: getattr(self, name) for name in [*names.split(), "axis_labels"]}
-        return TiledBasis(**(kept | changes))
+        basis = TiledBasis(**(kept | changes))
+        basis.learned_from = self.learned_from if basis.grid == self.grid else None
+        return basis
 
     def truncate(self, modes: int) -> "TiledBasis":
         """The basis of the first `modes` modes."""

@@ -135,18 +135,16 @@ def _scaled(weight: Value, part: Tensor) -> Tensor:
 
 
 def _sources(system: "System", frame: Frame) -> tuple[Tensor | None, Callable[[Time], Tensor] | None]:
-    values, like, fixed, driven = system.values, system.like, [], []
+    values, fixed, driven = system.values, [], []
     for term in system.listed.forcings:
-        field = frame.reduce(term.field.reshape(1, -1))
-        weight = None if values.vary(term.names) else values.at(None).weight(term.weight, like)
-        if weight is None or _is_batch(weight):
-            driven.append((term.weight, field))
+        part = term.bind(frame, values)
+        if values.vary(term.names) or (steady := part(None)).shape[-2] > 1:
+            driven.append(part)
         else:
-            fixed.append(_scaled(weight, field))
+            fixed.append(steady)
 
     def drive(t: Time) -> Tensor:
-        now = values.at(t)
-        return reduce(add, (now.weight(formula, like) * field for formula, field in driven))
+        return reduce(add, (part(t) for part in driven))
 
     return reduce(add, fixed) if fixed else None, drive if driven else None
 

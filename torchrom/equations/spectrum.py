@@ -91,13 +91,14 @@ class Spectrum:
         return outer_eigenvalues(apply, start, min(steps, max(20, 2**25 // size)), gram.times)
 
     @torch.no_grad()
-    def of_jacobian(self, state: Tensor, *, remainder: bool = False, steps: int = 40) -> Tensor:
-        """Outer ones of the rate or the remainder, at the most energetic of the states."""
+    def of_jacobian(self, state: Tensor, *, part: str = "rate", steps: int = 40) -> Tensor:
+        """Outer ones of this part of the `Dynamics`, at the most energetic of the states."""
         system = self.system
         flat = system.flat(state)[0]
-        energies = (system.gram.times(flat) * flat).sum(1)
+        plain = system.gram.plain()
+        energies = (system.gram.times(plain.enter(flat)) * plain.enter(flat)).sum(1)
         dynamics = system.dynamics(system.symmetry if any(t.in_waves for t in system.evaluated) else None)
-        frame, rate = dynamics.frame, dynamics.remainder if remainder else dynamics.rate
+        frame, rate = dynamics.frame, getattr(dynamics, part)
         members, (start, end) = system.outlook.batch or 1, system.span
         point = frame.enter(flat[energies.argmax()].repeat(members, 1))
         # Central differences are exact for quadratic terms, whatever the increment.
@@ -105,10 +106,9 @@ class Spectrum:
 
         def values(t: float, member: int) -> Tensor:
             def apply(x: Tensor) -> Tensor:
-                shift = increment * frame.enter(x)
-                return frame.leave(rate(point + shift, t) - rate(point - shift, t))[[member]] / (
-                    2 * increment
-                )
+                shift = increment * frame.enter(plain.leave(x))
+                change = frame.leave(rate(point + shift, t) - rate(point - shift, t))
+                return plain.enter(change[[member]]) / (2 * increment)
 
             return self._ritz(apply, steps)
 

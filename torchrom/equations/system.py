@@ -33,6 +33,8 @@ class System(CachingModule):
         span: The times that the next rollout covers; see `during`.
     """
 
+    #: Whether the terms give the next state, and not the rate.
+    discrete = False
     like: Tensor
     equation: str | None = None
     _layout: str

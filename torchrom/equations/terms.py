@@ -66,6 +66,11 @@ class Source(Term):
         super().__init__(weight)
         self.register_buffer("field", field)
 
+    def bind(self, frame: Frame, values: Values) -> Callable[[float | None], Tensor]:
+        """t ↦ its part of the rate in this frame."""
+        field = frame.reduce(self.field.reshape(1, -1))
+        return lambda t: values.at(t).weight(self.weight, self.field) * field
+
     def project(self, basis: Basis, how: Projection) -> list[Term]:
         return [Source(basis.test(self.field[None])[0], self.weight)]
 

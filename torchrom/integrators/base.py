@@ -60,6 +60,10 @@ class Integrator(nn.Module):
     need: ClassVar[planner.Need | None] = None
     #: Whether the step of a linear equation is linear in z, so that its matrix can stand in for it.
     linear: ClassVar[bool] = False
+    #: How often an explicit step evaluates the rate, for the planner.
+    products: ClassVar[int] = 4
+    #: Whether it serves flow maps, which no other can step.
+    discrete: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -151,6 +155,10 @@ class Integrator(nn.Module):
         plan: str | None = None,
     ) -> Rollout:
         """As a call, but with the step and the plan that were taken."""
+        if system.discrete != self.discrete:
+            raise InputError(
+                "A flow map has an integrator of its own, which steps nothing else. Leave it as it is."
+            )
         moments = checked_times(times, start)
         system = system.during(float(start), max(float(start), moments[-1].item()))
         flat, batch = system.paired(state)
@@ -191,7 +199,7 @@ class Integrator(nn.Module):
         self, system: System, when: Schedule, batch: int = 1, rollouts: float = 1, forced: str | None = None
     ) -> planner.Plan:
         need = "nothing" if self.explicit else self.need or "resolvent"
-        work = planner.Work(need, self.linear, when.dt, when.stops, max(batch, 1), rollouts)
+        work = planner.Work(need, self.linear, when.dt, when.stops, max(batch, 1), rollouts, self.products)
         return planner.plan(system, work, forced)
 
     def _advance(

@@ -40,7 +40,7 @@ class Exponential(Integrator):
 
     def _fastest_rate(self, system: System, state: Tensor | None) -> float:
         if state is not None and not system.is_linear:
-            return system.spectrum.of_jacobian(state, remainder=True).abs().max().item()
+            return system.spectrum.of_jacobian(state, part="remainder").abs().max().item()
         if not system.operator_varies:
             return 0.0
         reference = system.outlook.reference

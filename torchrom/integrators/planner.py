@@ -42,6 +42,7 @@ class Work:
     stops: list[int]
     batch: int = 1
     rollouts: float = 1
+    products: int = 4
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,7 @@ def _stages(system: System, work: Work) -> tuple[float, float]:
     """Per step: how often the remainder is evaluated, and how often the needed function is applied."""
     coupled = bool(system.evaluated) or system.operator_varies
     if work.need == "nothing":
-        return 4, 0
+        return work.products, 0
     if work.need == "exponential":
         return (4, 4) if coupled or system.depends_on_time else (1, 1)
     solves = _ITERATIONS if coupled else 1
@@ -166,7 +167,7 @@ def _framed(system: System, work: Work, symmetry: Symmetry) -> float:
     frame = costs.frame(symmetry, batch, rotated=rotated)
     outputs = costs.frame(symmetry, batch * len(work.stops), rotated=rotated)
     if _by_powers(system, work, symmetry):
-        setup += square * (4 if work.need == "nothing" else 1)
+        setup += square * (work.products if work.need == "nothing" else 1)
         return (
             setup / work.rollouts + outputs + propagation_seconds(symmetry, work.stops, batch, work.rollouts)
         )

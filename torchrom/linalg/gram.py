@@ -145,6 +145,32 @@ class Factorized(Gram):
         return Frame(reduce=self.solve, to_balanced=refuse, from_balanced=refuse)
 
 
+class Balanced(Gram):
+    """The identity, for operators that act on the orthonormal coefficients S^½ a of another Gram matrix."""
+
+    def __init__(self, gram: Gram) -> None:
+        assert isinstance(gram, Diagonalized)
+        self.like, plain, frame = gram.like, gram.plain(), gram.frame
+        self._frame = Frame(
+            plain.to_balanced, plain.from_balanced, lambda b: frame.to_balanced(frame.reduce(b))
+        )
+
+    def plain(self) -> Frame:
+        return self._frame
+
+    def form(self, symmetry: Symmetry) -> Form:
+        form, outer = super().form(symmetry), self._frame
+        inner = form.frame
+        frame = Frame(
+            lambda a: inner.enter(outer.enter(a)),
+            lambda z: outer.leave(inner.leave(z)),
+            lambda b: inner.enter(outer.reduce(b)),
+            inner.leave,
+            inner.enter,
+        )
+        return Form(frame, form.matrices)
+
+
 def gram_solver(matrix: Blocks, dense_limit: int = DENSE_LIMIT) -> Gram:
     """The cheapest solver that fits the structure and size of a Gram matrix."""
     like = matrix.blocks.new_empty(0)

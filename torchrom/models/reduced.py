@@ -16,6 +16,7 @@ from torchrom.linalg.frames import Frame
 from torchrom.linalg.gram import Gram
 from torchrom.linalg.operators import Operator
 from torchrom.linalg.sparse import SparseMatrix
+from torchrom.models.estimates import by_fewer_modes
 
 
 class Closure(Nonlinear):
@@ -96,7 +97,7 @@ class ReducedModel(System):
     @property
     def mass(self) -> Tensor:
         """The Gram matrix S, as a sparse CSR tensor on flattened coefficients."""
-        return (self.gram.matrix or SparseMatrix.diagonal(self.like.new_ones(self.size))).to_sparse()
+        return (self.basis.gram.matrix or SparseMatrix.diagonal(self.like.new_ones(self.size))).to_sparse()
 
     @property
     def gram(self) -> Gram:
@@ -123,7 +124,7 @@ class ReducedModel(System):
         return self.closure, Closure
 
     def _product(self, first: Tensor, second: Tensor) -> Tensor:
-        return self.basis.volume * (self.gram.times(first) * second).sum(1)
+        return self.basis.volume * (self.basis.gram.times(first) * second).sum(1)
 
     def _overlap(self, flat: Tensor) -> Tensor | float:
         """The integral of the background times Φa."""
@@ -172,7 +173,7 @@ class ReducedModel(System):
 
     def orthonormal(self, coefficients: Tensor) -> Tensor:
         """S^½ a: the coefficients as a closure sees them."""
-        return self.gram.plain().to_balanced(self.flat(coefficients)[0]).reshape(coefficients.shape)
+        return self.basis.gram.plain().to_balanced(self.flat(coefficients)[0]).reshape(coefficients.shape)
 
     def rollout(
         self,
@@ -199,6 +200,14 @@ class ReducedModel(System):
         return self.basis.decode(
             self.rollout(self.basis.encode(fields), times, progress, start=start, plan=plan)
         )
+
+    def error_estimate(self, fields: Tensor, times: Times, *, start: float = 0.0) -> Tensor:
+        """An estimate of the relative error of `predict`, `(..., time)`, without a reference.
+
+        It is the distance from the model with an eighth fewer modes and no closure, with what the start loses
+        in encoding. It does not see the error of the time step, or of the equation.
+        """
+        return by_fewer_modes(self, fields, times, start)
 
     def forward(self, fields: Tensor, times: Times, *, start: float = 0.0) -> Tensor:
         return self.predict(fields, times, start=start)

@@ -12,9 +12,11 @@ from torchrom.equations.terms import Linear, Source, Term
 from torchrom.equations.values import Component, Values
 from torchrom.errors import InputError
 from torchrom.fast_terms.local import LocalFunction
+from torchrom.flow_maps.model import FlowMap, Input
 from torchrom.formulas import Formula
 from torchrom.grid import Grid
 from torchrom.integrators.base import Integrator, Step
+from torchrom.linalg.dense import DenseMatrix
 from torchrom.models.reduced import ReducedModel
 from torchrom.pde.pointwise import Pointwise
 from torchrom.pde.spectral import Chains, Convolution
@@ -90,6 +92,12 @@ def _read_model(
     )
 
 
+def _read_flow_map(
+    basis: Basis, terms: list[Term], weights: list[Formula], closure: nn.Module | None, **others: Any
+) -> FlowMap:
+    return FlowMap(basis, with_weights(terms, weights), **others).variant(closure=closure)
+
+
 def _grid(grid: Grid) -> dict[str, Any]:
     return {
         "points": [grid.coordinates(axis).tolist() for axis in range(grid.ndim)],
@@ -105,6 +113,17 @@ PARTS = [
         _read_model,
     ),
     plain("linear term", Linear, "operator"),
+    Part(
+        "flow map",
+        FlowMap,
+        lambda model: (
+            weighted_terms(model)
+            | attributes(model, "basis interval reach balanced held leaks memory closure")
+        ),
+        _read_flow_map,
+    ),
+    plain("input", Input, "field leaks interval weight"),
+    plain("dense matrix", DenseMatrix, "matrix"),
     plain("source", Source, "field"),
     Part("values", Values, _values, _read_values),
     plain("formula", Formula, "text"),

@@ -17,6 +17,7 @@ from torchrom.experiments.results.record import Record
 from torchrom.experiments.results.scoring import score
 from torchrom.experiments.runtime import console
 from torchrom.experiments.tasks.simulate import evaluate
+from torchrom.export.series import decoded
 from torchrom.flows import Kolmogorov, fourier_model
 from torchrom.flows.convection import LatticeConvection
 from torchrom.flows.navier_stokes import check_smooth
@@ -128,22 +129,13 @@ def reference_statistics(case: FlowCase) -> Statistics:
     return statistics(case.flow, even.times, even)
 
 
-class _Decoded:
-    def __init__(self, model: ReducedModel, coefficients: Tensor) -> None:
-        self.basis, self.coefficients = model.basis, coefficients
-        self.shape = (1, len(coefficients), *model.basis.field_shape)
-
-    def read(self, trajectory: int, step: int) -> Tensor:
-        return self.basis.decode(self.coefficients[step]).cpu()
-
-
 @torch.no_grad()
 def long_run(model: ReducedModel, start: Tensor, duration: float, interval: float = 1.0) -> Snapshots:
     """A long trajectory, decoded as it is read."""
     times = interval * torch.arange(math.ceil(duration / interval - 1e-9) + 1, dtype=torch.float64)
     with console.progress("Running for the statistics") as report:
         coefficients = model.rollout(model.basis.encode(start), times, report)
-    return Snapshots(_Decoded(model, coefficients), model.basis.grid, times, dtype=model.dtype)
+    return decoded(model.basis, coefficients, times).map(Tensor.cpu)
 
 
 @evaluate.register
@@ -170,8 +162,8 @@ def _evaluate(
             )
     record.add(max_divergence=case.flow.divergence(final).abs().max().item(), seconds_online=scores.seconds)
     figures.of_scores(record, scores, {})
-    truth, ours = (case.flow.vorticity(velocity) for velocity in (forecasts[-1], final[-1]))
-    figures.of_fields(record, case, truth, ours, f"{forecasts.times[-1]:g} time units after an unseen start")
+    truth, ours = map(case.observed, (forecasts, decoded(model.basis, scores.coefficients, scores.times)))
+    figures.of_comparison(record, truth, ours, "After an unseen start", case.quantity)
     if duration := case.config.problem.forecast.long_run:
         _record_statistics(case, model, record, part, duration)
     return errors
@@ -194,7 +186,7 @@ def _record_statistics(
         states = model.rollout(model.basis.encode(part[0]), times)
         movies = {
             "full": part.select(trajectories=[0]),
-            method: Snapshots(_Decoded(model, states), flow.grid),
+            method: decoded(model.basis, states, times),
         }
         frames = {
             k: torch.stack([flow.vorticity(v[i])[:, ::skip, ::skip] for i in range(len(v))])

@@ -41,4 +41,4 @@ def numbers(values: Any) -> np.ndarray:
 def save_figure(figure: Figure, path: str | os.PathLike[str], dpi: int = 130) -> None:
     """Write the figure atomically, in the format of the suffix."""
     with atomic_path(path) as temporary:
-        figure.savefig(temporary, dpi=dpi, bbox_inches="tight")
+        figure.savefig(temporary, dpi=dpi, bbox_inches="tight" if figure.get_layout_engine() else None)

@@ -2,10 +2,8 @@
 
 from collections.abc import Mapping
 
-from torch import Tensor
-
 from torchrom.bases.tiled import TiledBasis
-from torchrom.experiments.cases import Case
+from torchrom.data.snapshots import Snapshots
 from torchrom.experiments.results.record import Record
 from torchrom.experiments.results.scoring import Scores
 
@@ -53,9 +51,14 @@ def of_scores(record: Record, scores: Scores, windows: Mapping[str, tuple[float,
     record.add_figure("energy", chart(*panels))
 
 
-def of_fields(record: Record, case: Case, reference: Tensor, approximation: Tensor, title: str) -> None:
-    from torchrom.plotting import fields
+def of_comparison(
+    record: Record, reference: Snapshots, approximation: Snapshots, title: str = "", quantity: str = "u"
+) -> None:
+    """Both, and their difference, at a few of their times and as an animation."""
+    from torchrom.plotting.comparison import Comparison
 
-    named = {"Reference": reference, record.settings.config.rom.name: approximation}
-    data = case.snapshots
-    record.add_figure("fields", fields(named, data.grid, title=title, quantity=case.quantity, mask=data.mask))
+    comparison = Comparison(reference, approximation, record.settings.config.rom.name, quantity)
+    record.add_figure("fields", comparison.figure(title))
+    if reference.steps > 1:
+        with record.files.writing("figures/fields.gif") as path:
+            comparison.animate(path)

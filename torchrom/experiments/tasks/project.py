@@ -50,8 +50,8 @@ def project(settings: Settings, record: Record) -> None:
             )
     figures.of_basis(record, basis)
     name, part = [(name, part) for name, part in data._asdict().items() if len(part)][-1]
-    title = f"Last {name} snapshot, t = {part.times[-1]:g}"
-    figures.of_fields(record, case, part[-1], basis.project(part[-1]), title)
+    title = f"The {name} snapshots and their projections"
+    figures.of_comparison(record, part, part.map(basis.project), title, case.quantity)
     record.save(basis)
     if settings.config.compare and name != "train":
         usable = asked not in (None, "auto") and fits(asked, basis.grid)

@@ -15,6 +15,7 @@ from torchrom.experiments.results.output import write_output
 from torchrom.experiments.results.record import Record
 from torchrom.experiments.results.scoring import score
 from torchrom.experiments.runtime import console
+from torchrom.export.series import decoded
 from torchrom.models.reduced import ReducedModel
 
 
@@ -80,6 +81,6 @@ def evaluate(case: Case, model: ReducedModel, record: Record, *, brief: bool = F
         )
         record.add(seconds_online=scores.seconds)
         figures.of_scores(record, scores, case.windows)
-        last = case.snapshots[-1], model.basis.decode(scores.coefficients[-1, -1])
-        figures.of_fields(record, case, *last, f"t = {case.snapshots.times[-1]:g}")
+        ours = decoded(model.basis, scores.coefficients, scores.times)
+        figures.of_comparison(record, case.snapshots, ours)
     return errors

@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
-.PHONY: run test lint reproduce benchmark floors lock
+.PHONY: run test lint docs pictures reproduce benchmark floors lock
 
 # The main job. Other settings: make run ARGS="rom=lpod q=10"
 run: $(READY)
@@ -16,6 +16,13 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual, as a site that needs no server: open build/site/index.html.
+docs: $(READY)
+	$(BIN)/mkdocs build --strict
+
+pictures: $(READY)
+	$(BIN)/python scripts/manual/pictures.py $(ARGS)
 
 reproduce benchmark: $(READY)
 	$(BIN)/python scripts/$@.py $(ARGS)

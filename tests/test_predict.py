@@ -94,6 +94,26 @@ def test_probes_are_a_table_in_the_users_names(cli, tmp_path):
     np.testing.assert_allclose(np.array(rows, float)[:, :2].T, [[1, 2], expected.tolist()], atol=1e-12)
 
 
+@pytest.mark.parametrize("kind", ["galerkin", "flow_map"])
+def test_the_error_estimate_is_written_beside_the_fields(cli, kind):
+    problem, model = small_model()
+    model = model if kind == "galerkin" else torchrom.flow_map(problem, model.basis, 0.5)
+    torchrom.save(model, "model.safetensors")
+    outcome = cli(*PREDICT, BLOB, "times=[0.5,2]")
+    expected = model.error_estimate(problem.initial_condition, [0.5, 2.0])
+    torch.testing.assert_close(written(outcome, "error_estimate"), expected)
+    assert outcome.metrics["error_estimate_largest"] == pytest.approx(expected.max().item())
+    if kind == "flow_map":
+        cli(*PREDICT, BLOB, "times=[0.7]", fails="lies between 0.5 and 1")
+
+
+def test_a_model_without_an_estimate_still_predicts(cli):
+    torchrom.save(torchrom.coarse_model(small_model()[0], (12, 10)), "model.safetensors")
+    outcome = cli(*PREDICT, BLOB, "times=[1]")
+    assert "cannot be estimated" in outcome.out
+    assert written(outcome).shape == (1, 24, 20)
+
+
 def test_a_simulation_writes_what_it_scored(cli):
     outcome = cli(*SMALL, "I=4", "q=4", "dt=0.1", "output=fields/u.npz")
     model = torchrom.load(outcome.folder / "model.safetensors")

@@ -13,7 +13,7 @@ import torch
 from torchrom._checks import whole_number
 from torchrom._files import write_text
 from torchrom.errors import InputError
-from torchrom.experiments.benchmark import against_peers, scaling
+from torchrom.experiments.benchmark import against_peers, commands, scaling
 from torchrom.experiments.benchmark.timing import Tables
 from torchrom.experiments.cli import guarded, parser_with_list
 from torchrom.experiments.results.folder import clash
@@ -26,6 +26,7 @@ SUITES: dict[str, Callable[[int, int], Tables]] = {
     "asymmetric": against_peers.without_symmetry,
     "growth": scaling.growth,
     "streaming": scaling.streaming,
+    "commands": commands.run,
 }
 
 

@@ -1,13 +1,15 @@
 """`task=predict`: run a saved model from a new start, and write its fields."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import torch
 from omegaconf import OmegaConf
+from torch import Tensor
 
 from torchrom import metrics
-from torchrom.errors import InputError
+from torchrom.errors import InputError, InstabilityError
 from torchrom.experiments.cases.start import starting_point
 from torchrom.experiments.config.composing import build, plain
 from torchrom.experiments.config.settings import Settings
@@ -18,7 +20,7 @@ from torchrom.models.reduced import ReducedModel
 from torchrom.storage import load
 
 #: Keys that shape a model while it is built.
-_BUILT_IN = ("rom", "I", "q", "tol", "window", "svd", "projection", "problem")
+_BUILT_IN = ("rom", "I", "q", "tol", "window", "svd", "projection", "problem", "integrator")
 _POOR_START = 0.1
 
 
@@ -43,7 +45,19 @@ def predict(settings: Settings, record: Record) -> None:
             "Check the field, or build a model with more modes or more varied snapshots."
         )
     record.add(dof=model.dof, start=start, projection_error_start=lost)
-    record.add(seconds_online=write_prediction(settings, record, model, origin, times))
+    scalars = _estimate(model, fields, times, start)
+    record.add(seconds_online=write_prediction(settings, record, model, origin, times, scalars))
+    for name, values in scalars.items():
+        record.add(**{name: values.mean().item(), f"{name}_largest": values.max().item()})
+    if not scalars:
+        console.say("The error of this model cannot be estimated. Compare it with a finer one.")
+
+
+def _estimate(model: ReducedModel, fields: Tensor, times: Tensor, start: float) -> dict[str, Tensor]:
+    """If the cause of a failure is the request, the prediction fails in the same way and reports it."""
+    with suppress(InputError, InstabilityError):
+        return {"error_estimate": model.error_estimate(fields, times, start=start)}
+    return {}
 
 
 def _load(settings: Settings) -> ReducedModel:
@@ -68,7 +82,7 @@ def _adjusted(model: ReducedModel, settings: Settings) -> ReducedModel:
             values |= plain(config.problem.parameters) or {}
         elif group == "problem" and (rest.startswith("parameters.") or rest in model.values.names):
             values[rest.removeprefix("parameters.")] = plain(OmegaConf.select(config, key))
-        elif group == "integrator":
+        elif group == "integrator" and not model.discrete:
             model.integrator = build(config.integrator)
         elif group in _BUILT_IN and key != "problem":
             names = ", ".join(model.values.names)

@@ -1,0 +1,66 @@
+# The manual. index.md is the README and reference.md lists the docstrings; scripts/manual/hooks.py makes both.
+site_name: torchrom
+site_dir: build/site
+strict: true
+
+nav:
+  - Home: index.md
+  - Guides:
+      - own-data.md
+      - flow-map.md
+      - predict.md
+      - nonlinear.md
+      - closures.md
+      - sweeps.md
+  - Background:
+      - method.md
+      - paper.md
+      - performance.md
+  - Reference:
+      - command-line.md
+      - files.md
+      - python.md
+      - reference.md
+      - development.md
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+  palette: { primary: teal, accent: teal }
+extra:
+  polyfills: [assets/iframe-worker.js] # Without one of this name, the offline plugin loads its own from the web.
+extra_css: [assets/manual.css]
+
+hooks: [scripts/manual/hooks.py]
+plugins:
+  - search
+  - offline
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_options: { warnings: false }
+            docstring_section_style: list
+            filters: ["!^_", "!^extra_repr$"]
+            heading_level: 2
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+
+markdown_extensions:
+  - pymdownx.arithmatex: { generic: true, inline_syntax: [dollar], block_syntax: [dollar] }
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - tables
+  - toc: { permalink: true, toc_depth: 2 }

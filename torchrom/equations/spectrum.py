@@ -46,9 +46,7 @@ class Spectrum:
             matrices = generator.matrices
         else:
             matrices = system.gram.form(symmetry).matrices(system.listed.operator(weights))
-        values = (
-            matrices[..., 0] if symmetry.shifts and symmetry.width == 1 else torch.linalg.eigvals(matrices)
-        )
+        values = matrices[..., 0] if symmetry.shifts and symmetry.width == 1 else _eigenvalues(matrices)
         if symmetry.shifts:
             values = torch.cat([values, values[wavenumbers(symmetry.lattice, values.device)[1] < 0].conj()])
         return values.flatten()[values.flatten().abs().argsort(descending=True)]
@@ -117,3 +115,12 @@ class Spectrum:
         return torch.cat(
             [values(start + share * (end - start), member) for share in shares for member in ends]
         )
+
+
+def _eigenvalues(matrices: Tensor) -> Tensor:
+    """The QR iteration can stall on the zero diagonal of a skew-symmetric matrix, and a shift frees it."""
+    try:
+        return torch.linalg.eigvals(matrices)
+    except torch.linalg.LinAlgError:
+        shift = 0.37 * matrices.abs().max()
+        return torch.linalg.eigvals(matrices + shift * torch.eye(matrices.shape[-1]).to(matrices)) - shift

@@ -8,9 +8,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchrom.bases.colouring import colours
 from torchrom.bases.tiled import TiledBasis
 from torchrom.errors import InputError
-from torchrom.flow_maps.colours import colours, crosstalk, solve_colour
+from torchrom.flow_maps.colours import crosstalk, solve_colour
 from torchrom.flow_maps.columns import Columns, Reader, join
 from torchrom.flow_maps.halos import LONGEST_ROW, Halos
 from torchrom.flow_maps.journal import Journal
@@ -123,7 +124,7 @@ def _attempts(
             yield f"halo{number}", [partial(halos, tile) for tile in reader.sources]
     tiling, count = reader.basis.tiling, 0
     for spacing in range(3 + (tiling.window is not None), max(*tiling.lattice, 4) + 1):
-        groups = colours(reader, spacing)
+        groups = colours(tiling, spacing, reader.sources)
         if len(groups) == count:
             continue
         count, shared = len(groups), [group for group in groups if len(group) > 1]

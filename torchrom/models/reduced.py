@@ -12,6 +12,7 @@ from torchrom.equations.terms import Contribution, Linear, Nonlinear, Source, Te
 from torchrom.equations.values import Now, Values
 from torchrom.errors import InputError
 from torchrom.integrators.base import Integrator, Progress, Step, Times, clock
+from torchrom.integrators.steady import steady_state
 from torchrom.linalg.frames import Frame
 from torchrom.linalg.gram import Gram
 from torchrom.linalg.operators import Operator
@@ -211,6 +212,10 @@ class ReducedModel(System):
 
     def forward(self, fields: Tensor, times: Times, *, start: float = 0.0) -> Tensor:
         return self.predict(fields, times, start=start)
+
+    def steady_state(self, guess: Tensor | None = None) -> Tensor:
+        """The coefficients at which the rate is zero, as for `Problem`. `basis.decode` gives the field."""
+        return steady_state(self, guess)
 
     def prepare(self, times: Times, *, start: float = 0.0) -> Self:
         """Spend more on set-up now, so that each later rollout to such `times` is as fast as it can be."""

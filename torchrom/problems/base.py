@@ -21,6 +21,7 @@ from torchrom.grid import Grid
 from torchrom.inner import InnerProduct, checked_mass
 from torchrom.integrators.base import Integrator, Progress, Step, Times, clock
 from torchrom.integrators.explicit import RK4
+from torchrom.integrators.steady import steady_state
 from torchrom.linalg.caching import Map
 from torchrom.linalg.gram import Factorized, Gram
 from torchrom.linalg.operators import FunctionOperator, Operator, called_on_its_device, seeded_noise
@@ -185,6 +186,14 @@ class Problem(System):
         return Snapshots(
             trajectories, self.grid, times, dtype=self.dtype, names=self.names, mass=self.mass_matrix
         )
+
+    def steady_state(self, guess: Tensor | None = None) -> Tensor:
+        """The field at which the rate is zero, stable or not. Gradients pass through it.
+
+        `guess`, by default the initial condition, starts the search if the equation is nonlinear. If it is
+        linear and conserves a quantity, the result has as much of that as the guess.
+        """
+        return steady_state(self, self.initial_condition if guess is None else guess)
 
 
 def check_grid_fits(grid: Grid, values_per_point: int) -> None:

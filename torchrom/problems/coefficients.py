@@ -247,8 +247,8 @@ def _read(path: Any, grid: Grid) -> Snapshots:
         with suppress(InputError):
             return read_snapshots(path, variable=list("uvw"[: grid.ndim]), periodic=grid.periodic)
         raise InputError(
-            f"Cannot read the velocity. {error} For a velocity, give such keys to read_snapshots and pass its "
-            "result, or write problem.velocity as {path: FILE, variable: [...]}."
+            f"Cannot read the velocity. {error} For a velocity, give such keys to read_snapshots and pass "
+            "its result, or write problem.velocity as {path: FILE, variable: [...]}."
         ) from None
 
 

@@ -16,6 +16,8 @@ I: null # subdomains per axis: a number, a list or auto
 q: null # modes per subdomain: a number or auto
 dt: null # a number or auto
 tol: 0.01 # the validation projection error that auto aims for
+background: null # what to subtract from the snapshots first: mean, a number, a formula or a file
+basis_runs: {} # learn from runs at other values, as basis_runs.nu=[0.001,0.004], in all combinations
 
 svd: auto # auto, exact or randomized
 compare: auto # whether task=project also fits the other two bases: true, false, or auto for those that fit

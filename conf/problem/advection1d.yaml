@@ -3,9 +3,17 @@ _target_: torchrom.AdvectionDiffusion
 velocity: 1.0
 viscosity: 0.0
 walls: insulated
+sides: {}
+form: null
+forcing: null
+signal: null
+parameters: {}
+ranges: {}
+tolerance: 0.001
 initial_condition: exp(-50*(x - pi/4)**2)
 
 shape: [1000]
+points: null
 bounds: [0, 6.283185307179586]
 periodic: true
 file_periodic: ${.periodic}

@@ -3,6 +3,13 @@ _target_: torchrom.AdvectionDiffusion
 velocity: ["cos(x - y)", "cos(x - y)"]
 viscosity: 0.001
 walls: insulated
+sides: {}
+form: null
+forcing: null
+signal: null
+parameters: {}
+ranges: {}
+tolerance: 0.001
 initial_condition: >-
   -exp(-2*x**2 - 2*y**2)
   + exp(-2*(x - pi/2)**2 - 2*(y + pi/2)**2)
@@ -10,6 +17,7 @@ initial_condition: >-
 
 axes: 2 # what a single number for the shape stands for
 shape: [256, 256]
+points: null
 bounds: [-3.141592653589793, 3.141592653589793]
 periodic: true
 file_periodic: ${.periodic}

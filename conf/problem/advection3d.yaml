@@ -3,10 +3,18 @@ _target_: torchrom.AdvectionDiffusion
 velocity: ["1 + 0.3*cos(z)", "0.5*cos(x)", 0]
 viscosity: 0.002
 walls: insulated
+sides: {}
+form: null
+forcing: null
+signal: null
+parameters: {}
+ranges: {}
+tolerance: 0.001
 initial_condition: exp(-2*((x + 1.5)**2 + y**2 + z**2))
 
 axes: 3 # what a single number for the shape stands for
 shape: [48, 48, 24]
+points: null
 bounds: [[-3.141592653589793, 3.141592653589793], [-3.141592653589793, 3.141592653589793], [-1.5707963267948966, 1.5707963267948966]]
 periodic: [true, true, false]
 file_periodic: ${.periodic}

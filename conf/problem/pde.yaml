@@ -9,6 +9,7 @@ mask: null # a formula that is positive inside, or a file; with data.path, that 
 order: null # 2, 4, 6, 8 or spectral; by default spectral on a periodic line, and else 4
 
 shape: [256] # one size per axis
+points: null
 bounds: [0, 6.283185307179586]
 periodic: true
 file_periodic: null

@@ -20,7 +20,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchrom.errors import InputError, InstabilityError, TorchromError
-from torchrom.experiments.config.composing import CONFIG_DIR
+from torchrom.experiments.config.composing import CONFIG_DIR, opened
 from torchrom.experiments.config.settings import Settings, unknown_key
 from torchrom.experiments.results.record import Record
 from torchrom.experiments.runtime import console
@@ -162,4 +162,5 @@ def parser_with_list(description: str, heading: str, entries: Mapping[str, Any])
 def main() -> None:
     atexit.register(gc.freeze)  # Collecting the objects of torch and Lightning delays the exit by a second.
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Lets exceptions reach `guarded`.
+    sys.argv[1:] = map(opened, sys.argv[1:])
     guarded(hydra.main(str(CONFIG_DIR), "config", version_base="1.3")(run))

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchrom._checks import positive_number, whole_number
 from torchrom.data.readers import read_snapshots
-from torchrom.data.snapshots import Snapshots, Split
+from torchrom.data.snapshots import Snapshots, Split, joined
 from torchrom.errors import InputError, InstabilityError
+from torchrom.experiments.cases.runs import basis_runs
 from torchrom.experiments.cases.solution import Solution
 from torchrom.experiments.cases.timeline import snapshot_times, time_windows
 from torchrom.experiments.config.composing import build, option, plain
@@ -25,6 +26,7 @@ _DEFAULT_SPLIT = (0.5, 0.25)
 _FROM_THE_FILE = {
     "time": "data.split and data.interval",
     "shape": "data.shape",
+    "points": "a file that holds its coordinates",
     "bounds": "data.bounds",
     "periodic": "data.periodic",
     "initial_condition": "the saved model to predict from another start",
@@ -51,6 +53,7 @@ class Case:
         self.problem = build_problem(settings, data) if self._equation else None
         self.snapshots = self._plan() if data is None else data
         self.split = self._split()
+        self._runs = [type(self)(other) for other in basis_runs(settings)]
 
     @property
     def equation(self) -> Problem:
@@ -69,6 +72,14 @@ class Case:
         if self.split.train.trajectories < self.snapshots.trajectories:
             return {}
         return {name: (part.times[0].item(), part.times[-1].item()) for name, part in parts.items()}
+
+    @property
+    def teaching(self) -> Split:
+        """What a basis is learned from and chosen on: `split`, or that of the `basis_runs`."""
+        if not self._runs:
+            return self.split
+        train, validation, _ = zip(*(run.split for run in self._runs), strict=True)
+        return Split(joined(train), joined(validation), self.split.test)
 
     def observed(self, snapshots: Snapshots) -> Snapshots:
         """The quantity that `task=project` approximates."""
@@ -92,6 +103,8 @@ class Case:
         return part.select(slice(1, None)) if starts else part
 
     def solve(self) -> None:
+        for run in self._runs:
+            run.solve()
         if self._solution:
             self._run(self._solution)
             if self._solution.reused:

@@ -59,7 +59,9 @@ class Solution:
             problem.device.type,
             self.clock,
         ]
-        self.folder = root / f"snapshots-{fingerprint(settings, [*parts, start, times])}"
+        self.folder = (
+            root / f"snapshots-{fingerprint(settings, [*parts, *problem.values.tensors(), start, times])}"
+        )
         self._frame_bytes = start.numel() * start.element_size()
         self._loaded: dict[int, Tensor] = {}
 

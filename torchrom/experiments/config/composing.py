@@ -20,6 +20,7 @@ _PACKAGE = Path(__file__).resolve().parents[2]
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 _PREDICT = "task=predict"
+_OPEN = re.compile(r"^\+?((problem\.(parameters|sides|ranges)|basis_runs)[.=])")
 _UNNAMED = ("rom", "problem", "cache_dir", "hydra", "model", "output", "overwrite", "times", "probes")
 
 
@@ -54,10 +55,15 @@ OmegaConf.register_new_resolver(
 )
 
 
+def opened(override: str) -> str:
+    """An override that sets its key whether it is there or not, if users choose the names in that section."""
+    return _OPEN.sub(r"++\1", override, count=1)
+
+
 def composed(*overrides: str) -> DictConfig:
     """The config that the command line gives for these overrides."""
     with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
-        return compose("config", list(overrides))
+        return compose("config", [*map(opened, overrides)])
 
 
 def plain(node: Any) -> Any:

@@ -1,5 +1,6 @@
 """Checks a config before any work is done, and fills in the problem's defaults."""
 
+import copy
 import difflib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -87,6 +88,13 @@ class Settings:
         with read_write(self.config):
             for key, value in values.items():
                 OmegaConf.update(self.config, key, value, merge=False)
+
+    def with_values(self, values: Mapping[str, Any]) -> "Settings":
+        """A copy, as if these dotted keys had been typed too."""
+        twin = copy.copy(self)
+        twin.config, twin.typed = copy.deepcopy(self.config), [*self.typed, *values]
+        twin.settle(values)
+        return twin
 
     def settle_device(self, device: torch.device) -> None:
         """Make `device` that of this process."""

@@ -1,6 +1,8 @@
 """Builds the equation of a config, parts of which may come from files."""
 
+import re
 import warnings
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ from torchrom.data.snapshots import Snapshots
 from torchrom.errors import AccuracyWarning, InputError
 from torchrom.experiments.config.composing import build, plain
 from torchrom.experiments.config.settings import Settings
+from torchrom.experiments.equations.grids import configured_grid
 from torchrom.experiments.equations.linear_system import misfits
 from torchrom.experiments.runtime import console
 from torchrom.grid import Grid
@@ -22,6 +25,7 @@ _RESERVED = (
     "case",
     "axes",
     "shape",
+    "points",
     "bounds",
     "periodic",
     "file_periodic",
@@ -36,7 +40,11 @@ _ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".mtx", ".pt", ".csv", ".txt", ".dat"
 
 def equation_settings(config: DictConfig) -> dict[str, Any]:
     """The keys of the problem that go to its `_target_`."""
-    return {key: value for key, value in plain(config.problem).items() if key not in _RESERVED}
+    return {
+        key: {str(name): part for name, part in value.items()} if isinstance(value, dict) else value
+        for key, value in plain(config.problem).items()
+        if key not in _RESERVED
+    }
 
 
 def reader_hints(config: DictConfig) -> dict[str, Any]:
@@ -47,14 +55,30 @@ def reader_hints(config: DictConfig) -> dict[str, Any]:
 def build_problem(settings: Settings, data: Snapshots | None) -> Problem:
     """On the grid of `data`, or else on the configured one."""
     config, node = settings.config, equation_settings(settings.config)
-    fields = {key: _field(node.pop(key)) for key in ("initial_condition", "forcing", "mask") if key in node}
+    fields = {
+        key: configured_field(node.pop(key))
+        for key in ("initial_condition", "forcing", "mask")
+        if key in node
+    }
     if data is not None and "initial_condition" in fields:
         fields["initial_condition"] = None
+    _check_parameters(node | {"fields": [config.problem.get(key) for key in fields]}, settings.typed)
+    if isinstance(velocity := node.get("velocity"), dict) and "_target_" not in velocity:
+        node["velocity"] = {"_target_": "torchrom.read_snapshots", **velocity}
     domain = {key: plain(config.problem.get(key)) for key in ("bounds", "periodic")}
     grid = _grid(config) if data is None else data.grid
     problem = build(node, **fields, **domain, grid=grid, data=data, typed=settings.typed)
-    problem = problem.to(settings.device, settings.dtype)
+    problem, start = (
+        problem.to(settings.device, settings.dtype),
+        0.0 if data is None else data.times[0].item(),
+    )
+    if members := problem.during(start, start).outlook.batch:
+        raise InputError(
+            f"A run takes one value of each parameter, but got {members}. To sweep one, add -m and leave out "
+            "the brackets. To learn one basis from all, write basis_runs.NAME=[...]."
+        )
     if data is not None:
+        data.mass = problem.mass_matrix
         if data.channels != problem.channels:
             raise InputError(
                 f"The file has {data.channels} channels, but the equation has {problem.channels}. "
@@ -64,6 +88,18 @@ def build_problem(settings: Settings, data: Snapshots | None) -> Problem:
     return problem
 
 
+def _check_parameters(node: dict[str, Any], typed: Collection[str]) -> None:
+    parameters = node.get("parameters") or {}
+    if not isinstance(parameters, dict):
+        raise InputError("problem.parameters holds values by name. Write problem.parameters.NAME=VALUE.")
+    used = set(re.findall(r"\w+", str([*(node | {"parameters": None}).values(), *parameters.values()])))
+    for name in parameters:
+        if f"problem.parameters.{name}" in typed and name not in used:
+            known = [other for other in parameters if other in used and other != name]
+            hint = f"Set problem.{name}" if name in node else f"It uses {', '.join(known) or 'none'}"
+            raise InputError(f"No formula of the problem uses the parameter {name!r}. {hint}.")
+
+
 def _grid(config: DictConfig) -> Grid | None:
     """None only for an operator from a file, whose size can stand in for a shape."""
     problem = plain(config.problem)
@@ -71,17 +107,22 @@ def _grid(config: DictConfig) -> Grid | None:
         if value is not None and problem.get(key) != value:
             other = f", or set problem.{key}" if key in problem else ""
             raise InputError(f"data.{key} describes a file, and none is given. Add data.path=FILE{other}.")
-    if (shape := problem.get("shape")) is None and "operator" in problem:
+    shape, points = problem.get("shape"), problem.get("points")
+    if shape is None and points is None and "operator" in problem:
         return None
     if isinstance(shape, int):
         shape = [shape] * problem.get("axes", 1)
-    return Grid(shape, problem.get("bounds"), problem.get("periodic") or False)
+    return configured_grid(shape, problem.get("bounds"), problem.get("periodic") or False, points)
 
 
-def _field(value: Any) -> Any:
+def configured_field(value: Any) -> Any:
     """The array in a file if `value` names one, what a `_target_` makes, or else `value`."""
     if isinstance(value, dict):
-        return build(value) if "_target_" in value else {name: _field(part) for name, part in value.items()}
+        return (
+            build(value)
+            if "_target_" in value
+            else {name: configured_field(part) for name, part in value.items()}
+        )
     if isinstance(value, str) and Path(value).suffix.lower() in _ARRAY_SUFFIXES:
         return np.ascontiguousarray(read_array(value).squeeze())
     return value

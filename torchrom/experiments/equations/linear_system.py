@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Collection, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,21 +27,38 @@ def linear(
     typed: Collection[str],
     periodic: Any,
     bounds: Any,
-    operator: str | None,
+    operator: str | dict[Any, str] | None,
     variable: str | None,
     factor: float,
     channels: int,
     order: str | None,
     forcing: Any,
     initial_condition: Any,
+    mass: str | None = None,
+    mass_variable: str | None = None,
+    signal: Any = None,
+    parameters: dict[str, Any] | None = None,
 ) -> Problem:
     """A matrix does not say how it numbers the points. Where that is open, the early snapshots decide."""
-    if operator is None:
+    if not operator:
         raise InputError("problem=linear needs a matrix. Add problem.operator=FILE.")
     if order not in (None, "C", "F"):
         raise InputError(f"problem.order must be C or F, but got {order!r}.")
-    matrix = read_operator(operator, variable=variable, option="problem.variable").tocoo()
-    matrix.data *= finite_number("problem.factor", factor)
+    factor = finite_number("problem.factor", factor)
+    matrices = {
+        weight: factor * read_operator(path, variable=variable, option="problem.variable").tocoo()
+        for weight, path in (operator if isinstance(operator, dict) else {"1": operator}).items()
+    }
+    inertia = (
+        None
+        if mass is None
+        else read_operator(mass, variable=mass_variable, option="problem.mass_variable").tocoo()
+    )
+    matrix, *others = *matrices.values(), *([] if inertia is None else [inertia])
+    if any(other.shape != matrix.shape for other in others):
+        sizes = ", ".join(" × ".join(map(str, part.shape)) for part in (matrix, *others))
+        raise InputError(f"The matrices differ in size: {sizes}. Check problem.operator and problem.mass.")
+    make = partial(_problem, matrices, inertia, signal=signal, parameters=parameters)
     channels = data.channels if data is not None else whole_number("problem.channels", channels)
     if grid is None:
         grid = Grid(max(1, matrix.shape[0] // channels), bounds, periodic or False)
@@ -54,7 +72,7 @@ def linear(
             initial_condition = torch.exp(-60 * torch.stack(shares).sub(0.3).square().sum(0))
             console.say("  Starting from a Gaussian blob. For your own, give problem.initial_condition=FILE.")
         places = _places(matrix, grid, channels, order or "C", (), None)
-        return _problem(matrix, grid, channels, places, forcing, initial_condition)
+        return make(grid, channels, places, forcing, initial_condition)
 
     is_open = grid.ndim > 1 and "problem.order" not in typed
     orders = dict.fromkeys([order or "C", *("CF" if is_open else "")])
@@ -63,7 +81,7 @@ def linear(
         orders, _directions(data), _layouts(forcing, data)
     ):
         places = _places(matrix, grid, channels, chosen, backwards, data)
-        problem = _problem(matrix, grid, channels, places, source, None)
+        problem = make(grid, channels, places, source, None)
         misfit = sum(misfits(problem, data, {0, data.steps // 4} if data.steps > 1 else ()))
         if best is None or misfit < _CLEARLY * best[0]:
             fastest = "xyz"[0 if chosen == "F" else grid.ndim - 1]
@@ -115,8 +133,17 @@ def _places(
     return places
 
 
-def _problem(matrix: Any, grid: Grid, channels: int, places: np.ndarray, forcing: Any, start: Any) -> Problem:
-    from scipy.sparse import coo_array
+def _problem(
+    matrices: dict[Any, Any],
+    mass: Any,
+    grid: Grid,
+    channels: int,
+    places: np.ndarray,
+    forcing: Any,
+    start: Any,
+    **options: Any,
+) -> Problem:
+    from scipy.sparse import coo_array, diags_array
 
     total = channels * grid.size
 
@@ -127,10 +154,14 @@ def _problem(matrix: Any, grid: Grid, channels: int, places: np.ndarray, forcing
         field[places] = value
         return field
 
-    operator = coo_array((matrix.data, (places[matrix.row], places[matrix.col])), shape=(total, total))
-    return Problem(
-        grid, operator, forcing=placed(forcing), initial_condition=placed(start), channels=channels
-    )
+    def moved(matrix: Any) -> Any:
+        return coo_array((matrix.data, (places[matrix.row], places[matrix.col])), shape=(total, total))
+
+    if mass is not None:  # Points outside the mask stay at zero, whatever their mass.
+        mass = moved(mass) + diags_array((1 - placed(np.ones(len(places)))) * mass.diagonal().mean())
+    operator = {weight: moved(matrix) for weight, matrix in matrices.items()}
+    fields = {"forcing": placed(forcing), "initial_condition": placed(start)}
+    return Problem(grid, operator, channels=channels, mass=mass, **fields, **options)
 
 
 @torch.no_grad()

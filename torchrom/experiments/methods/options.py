@@ -11,7 +11,14 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchrom._checks import positive_number
-from torchrom.bases.decomposition import channel_scale, check_modes, most_modes, pod, warn_of_noise
+from torchrom.bases.decomposition import (
+    channel_scale,
+    check_modes,
+    most_modes,
+    pod,
+    steady_background,
+    warn_of_noise,
+)
 from torchrom.bases.tiled import TiledBasis
 from torchrom.data.patches import Patches
 from torchrom.data.snapshots import Snapshots, Split
@@ -19,11 +26,13 @@ from torchrom.errors import AccuracyWarning
 from torchrom.experiments.cases import Case
 from torchrom.experiments.config.composing import build, plain
 from torchrom.experiments.config.settings import Settings
+from torchrom.experiments.equations.building import configured_field
 from torchrom.experiments.methods import selection
 from torchrom.experiments.runtime import console
 from torchrom.experiments.runtime.cache import cached, fingerprint
 from torchrom.experiments.runtime.processes import sharing_the_work
 from torchrom.models import ReducedModel, coarse_model, galerkin
+from torchrom.problems.fields import as_field
 
 
 @dataclass
@@ -69,6 +78,10 @@ class Pod:
         scale = None if config.data.scale is None else channel_scale(train, plain(config.data.scale))
         patches = Patches(train, subdomains, window, scale=scale)
         check_modes(1, patches)
+        given = plain(config.background)
+        if given not in (None, "mean"):
+            given = as_field("background", configured_field(given), train.grid, train.channels)
+        steady = steady_background(train, given)
         rank = min(most_modes(patches), selection.RANK_STEP * math.ceil(modes / selection.RANK_STEP))
 
         def compute() -> dict[str, Tensor]:
@@ -85,6 +98,7 @@ class Pod:
                     device=settings.device,
                     distributed=dist.is_initialized(),
                     progress=report,
+                    background=steady,
                 )
             assert basis.singular_values is not None
             return {"modes": basis.modes, "values": basis.singular_values}
@@ -101,12 +115,21 @@ class Pod:
                 config.seed,
                 settings.device.type,
             ]
-            extras = [t for t in (*patches.tiling.profiles, train.mask, patches.scale) if t is not None]
+            extras = [
+                t for t in (*patches.tiling.profiles, train.mask, patches.scale, steady) if t is not None
+            ]
+            extras += [] if train.mass is None else train.mass.buffers()
             key = fingerprint([*known, fingerprint(None, extras)], (train[i] for i in range(len(train))))
             tensors, seconds, _ = cached(settings.cache / "modes" / f"{key}.safetensors", compute)
         layout = train.grid, subdomains, window
         basis = TiledBasis(
-            tensors["modes"], *layout, mask=train.mask, scale=scale, singular_values=tensors["values"]
+            tensors["modes"],
+            *layout,
+            mask=train.mask,
+            scale=scale,
+            singular_values=tensors["values"],
+            mass=train.mass,
+            background=steady,
         )
         basis.names, basis.units, basis.axis_labels = train.names, train.units, train.axis_labels
         return basis.to(settings.device), seconds
@@ -135,7 +158,7 @@ class Pod:
     def model(self, case: Case) -> Built:
         settings = case.settings
         case.check_method(self.local, self.overlap)
-        data = Split(*map(case.learned, case.split))
+        data = Split(*map(case.learned, case.teaching))
         self.check(settings, data.train)
         case.solve()
         basis, _, seconds = self.fit(settings, data)

@@ -36,12 +36,13 @@ def project(settings: Settings, record: Record) -> None:
         raise InputError(f"rom={method.name} learns no basis to project on. Use gpod, lpod or lopod.")
     case = open_case(settings)
     data = Split(*map(case.observed, case.split))
-    method.check(settings, data.train)
+    taught = Split(*map(case.observed, case.teaching))
+    method.check(settings, taught.train)
     if settings.config.data.path:
         _mention_scales(settings, data)
     asked = plain(settings.config.I)
     case.solve()
-    basis, whole, seconds = method.fit(settings, data)
+    basis, whole, seconds = method.fit(settings, taught)
     record.add(dof=basis.size, seconds_fom=case.seconds, seconds_offline=seconds)
     for name, part in data._asdict().items():
         if len(part):
@@ -58,7 +59,7 @@ def project(settings: Settings, record: Record) -> None:
         subdomains = (
             list(basis.subdomains) if method.local else asked if usable else usual_subdomains(basis.grid)
         )
-        _compare(settings, record, data, subdomains, {method.name: (whole, len(basis.modes))})
+        _compare(settings, record, taught, subdomains, {method.name: (whole, len(basis.modes))})
 
 
 def _mention_scales(settings: Settings, data: Split) -> None:

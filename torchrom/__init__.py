@@ -7,6 +7,7 @@ from torchrom.data import Patches, Snapshots
 from torchrom.data.readers import read_array, read_operator, read_snapshots
 from torchrom.errors import AccuracyWarning, InputError, InstabilityError, TorchromError
 from torchrom.export import to_xarray, write_fields
+from torchrom.fast_terms.declared import Local
 from torchrom.flow_maps import flow_map
 from torchrom.flows import Kolmogorov, fourier_model
 from torchrom.grid import Grid
@@ -34,6 +35,7 @@ __all__ = [
     "Integrator",
     "KdV",
     "Kolmogorov",
+    "Local",
     "Patches",
     "Problem",
     "ReducedModel",

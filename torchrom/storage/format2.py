@@ -11,7 +11,10 @@ from torchrom.equations.signals import Table
 from torchrom.equations.terms import Linear, Source, Term
 from torchrom.equations.values import Component, Values
 from torchrom.errors import InputError
+from torchrom.fast_terms.declared import OnPatches
 from torchrom.fast_terms.local import LocalFunction
+from torchrom.fast_terms.sampled import SampledTerm
+from torchrom.fast_terms.tables import CellTables
 from torchrom.flow_maps.model import FlowMap, Input
 from torchrom.formulas import Formula
 from torchrom.grid import Grid
@@ -123,6 +126,9 @@ PARTS = [
         _read_flow_map,
     ),
     plain("input", Input, "field leaks interval weight"),
+    plain("sampled term", SampledTerm, "combine samples loads fixed offset idle"),
+    plain("cell tables", CellTables, "tiles shared odd own"),
+    plain("function on patches", OnPatches, "function channels patch fields"),
     plain("dense matrix", DenseMatrix, "matrix"),
     plain("source", Source, "field"),
     Part("values", Values, _values, _read_values),

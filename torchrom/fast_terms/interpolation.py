@@ -1,0 +1,138 @@
+"""Points within a cell, and weights, that recover a term's values on the whole cell from its values there.
+
+One POD of the values on all cells gives the functions to interpolate with, and a pivoted QR the points. This
+is the discrete empirical interpolation of Chaturantabut and Sorensen, with the points of Drmač and Gugercin,
+per cell.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchrom.bases.tiled import TiledBasis
+
+_MOST_SAMPLES = 2048
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The cells of one channel. Those that a mask or their length sets apart are of other kinds.
+
+    Attributes:
+        points: `(cell, position)` into a flat channel, or its size where there is no data.
+        kinds: `(cell,)`.
+        valid: `(kind, position)`.
+    """
+
+    points: Tensor
+    kinds: Tensor
+    valid: Tensor
+    size: int
+
+    @classmethod
+    def of(cls, basis: TiledBasis) -> "Layout":
+        size = basis.grid.size
+        points = basis.cells.points.unflatten(1, (basis.channels, -1))[:, 0].clamp(max=size)
+        if basis.mask is not None:
+            points = points.masked_fill(~pad(basis.mask.flatten(), (0, 1))[points], size)
+        if (points < size).all():
+            return cls(points, torch.zeros_like(points[:, 0]), points[:1] < size, size)
+        valid, kinds = (points < size).unique(dim=0, return_inverse=True)
+        return cls(points, kinds, valid, size)
+
+    def cut(self, fields: Tensor) -> Tensor:
+        """`(..., point)` to `(..., cell, position)`."""
+        return pad(fields, (0, 1))[..., self.points]
+
+    def joined(self, cells: Tensor) -> Tensor:
+        empty = cells.new_zeros(*cells.shape[:-2], self.size + 1)
+        return empty.index_add_(-1, self.points.flatten(), cells.flatten(-2))[..., :-1]
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Per kind of cell, m `positions`, and `spreads` `(kind, m, position)` from them to the cell."""
+
+    layout: Layout
+    positions: Tensor
+    spreads: Tensor
+
+    @property
+    def points(self) -> Tensor:
+        """`(cell, m)` into a flat channel. A cell without data borrows a point, at no weight."""
+        points = self.layout.points.gather(1, self.positions[self.layout.kinds])
+        return torch.where(points < self.layout.size, points, points.min())
+
+    def _times(self, values: Tensor, matrices: Tensor) -> Tensor:
+        if len(matrices) == 1:
+            return values @ matrices[0]
+        result = values.new_empty(*values.shape[:-1], matrices.shape[2])
+        for kind, matrix in enumerate(matrices):
+            result[..., self.layout.kinds == kind, :] = values[..., self.layout.kinds == kind, :] @ matrix
+        return result
+
+    def interpolated(self, fields: Tensor) -> Tensor:
+        return self.layout.joined(self._times(fields[..., self.points], self.spreads))
+
+    def weights(self, tests: Tensor) -> Tensor:
+        """`(..., cell, m)`: what each point adds to the inner product of the interpolant with flat fields."""
+        return self._times(self.layout.cut(tests), self.spreads.mT)
+
+
+class Interpolation:
+    """Rules of any size, from a term's values `(sample, point)`, or without them only the exact one."""
+
+    def __init__(self, layout: Layout, values: Tensor | None) -> None:
+        self.layout, self._own = layout, dict[int, Tensor]()
+        self.shared = layout.valid.new_zeros(0, layout.valid.shape[1], dtype=torch.float64)
+        if values is None:
+            return
+        cells, whole = layout.cut(values.double()), layout.valid.all(1)
+        self.shared = _principal(cells[:, whole[layout.kinds]] if whole.any() else cells)
+        for kind in (~whole).nonzero()[:, 0].tolist():
+            # A few cells have shown too little by themselves, so they learn from the others too.
+            own = cells[:, layout.kinds == kind]
+            self._own[kind] = _principal(
+                torch.cat(
+                    [
+                        _principal(own),
+                        self.shared[:512] * layout.valid[kind] * (own.shape[1] / cells.shape[1]) ** 0.5,
+                    ]
+                )
+            )
+
+    def rule(self, count: int) -> Rule:
+        positions, spreads = [], []
+        for kind, valid in enumerate(self.layout.valid):
+            places = valid.nonzero()[:, 0]
+            if len(places) <= count:
+                chosen, weights = places, torch.eye(len(places)).to(self.shared)
+            else:
+                from scipy.linalg import qr
+
+                functions = torch.linalg.qr(self._own.get(kind, self.shared)[:count, places].T).Q.T
+                pivots = qr(functions.cpu().numpy(), mode="r", pivoting=True)[1][: len(functions)].tolist()
+                chosen, weights = places[pivots], torch.linalg.solve(functions[:, pivots], functions)
+            spread = self.shared.new_zeros(count, len(valid))
+            spread[: len(chosen), places] = weights
+            positions.append(
+                pad(chosen, (0, count - len(chosen)), value=int(chosen[0]) if len(chosen) else 0)
+            )
+            spreads.append(spread)
+        return Rule(self.layout, torch.stack(positions), torch.stack(spreads))
+
+
+def _principal(samples: Tensor) -> Tensor:
+    """The right singular vectors times their values, as rows, largest first."""
+    rows = samples.flatten(0, -2)
+    sizes = rows.norm(dim=1)
+    rows = rows[sizes > 1e-9 * sizes.max()] if sizes.any() else rows[:1]
+    if rows.shape[1] <= min(len(rows), _MOST_SAMPLES):
+        values, vectors = torch.linalg.eigh(rows.T @ rows)
+        return (vectors * values.clamp(min=1e-32 * values[-1].item()).sqrt()).T.flip(0)
+    if len(rows) > _MOST_SAMPLES:  # The largest, and an even choice of the rest.
+        order, half = rows.norm(dim=1).argsort(descending=True), _MOST_SAMPLES // 2
+        rows = rows[torch.cat([order[:half], order[half :: -(-(len(rows) - half) // half)]])]
+    return (torch.linalg.eigh(rows @ rows.T)[1].T @ rows).flip(0)

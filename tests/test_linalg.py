@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 from helpers import distance, noise
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from torchrom import AdvectionDiffusion, Grid
@@ -11,6 +11,7 @@ from torchrom.linalg.blocks import BlockCirculant, BlockSparse
 from torchrom.linalg.diagonals import by_diagonals
 from torchrom.linalg.dissection import Dissection
 from torchrom.linalg.gram import Diagonalized
+from torchrom.linalg.inverses import inverse
 from torchrom.linalg.krylov import outer_eigenvalues
 from torchrom.linalg.lattices import lattice_points, shifted_tiles
 from torchrom.linalg.symmetry import Symmetry, find_symmetry
@@ -42,6 +43,7 @@ def test_all_forms_of_a_circulant_operator_agree(lattice, width):
 
 
 @given(lattices, st.integers(1, 3))
+@example((6, 7), 10)
 def test_the_real_frame_of_a_circulant_gram_matrix_is_orthonormal(lattice, width):
     size = math.prod(lattice) * width
     root = BlockCirculant(noise(*lattice, width, width)).dense(LIKE)
@@ -74,3 +76,11 @@ def test_a_stencil_by_diagonals_gives_the_plain_product_and_gradients(periodic):
     gradients = (torch.autograd.grad(result.square().sum(), (x, values)) for result in results)
     assert all(torch.allclose(*pair) for pair in zip(*gradients, strict=True))
     assert by_diagonals(*(noise(50, 50) > 1).nonzero().T, 50) is None
+
+
+def test_an_inverse_by_halves_is_accurate_or_left_to_lapack():
+    near = torch.eye(300).double() + noise(2, 300, 300) / 50
+    swapped = near.roll(150, 1) * (1 - torch.block_diag(torch.ones(150, 150), torch.zeros(150, 150)))
+    for matrices in (near, near + 0.01j * near.mT, swapped):
+        assert torch.allclose(inverse(matrices) @ matrices, torch.eye(300).to(matrices), atol=1e-12)
+    assert inverse(0 * near) is None

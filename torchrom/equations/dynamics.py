@@ -96,7 +96,7 @@ def build_dynamics(system: "System", symmetry: Symmetry | None) -> Dynamics:
     evaluated = [term for term in system.terms if isinstance(term, Nonlinear)]
 
     def radius() -> float:
-        return system.spectrum.outer_at(system.outlook.reference).abs().max().item()
+        return system.spectrum.outer_at(system.outlook.reference, 20).abs().max().item()
 
     generator: Generator
     if form is None:

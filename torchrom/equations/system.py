@@ -14,7 +14,7 @@ from torchrom.bases.base import Space
 from torchrom.equations.dynamics import Dynamics, build_dynamics
 from torchrom.equations.outlook import Outlook, survey
 from torchrom.equations.spectrum import Spectrum
-from torchrom.equations.terms import Nonlinear, Term, Terms
+from torchrom.equations.terms import ONE, Nonlinear, Term, Terms
 from torchrom.equations.values import Values
 from torchrom.errors import AccuracyWarning, InputError
 from torchrom.formulas import Formula
@@ -22,6 +22,8 @@ from torchrom.linalg.caching import CachingModule, fingerprint, leaves
 from torchrom.linalg.gram import Gram
 from torchrom.linalg.operators import DENSE_LIMIT, Operator
 from torchrom.linalg.symmetry import Symmetry, find_symmetry
+
+_UNWEIGHTED = Outlook((1.0,), ((1.0,),))
 
 
 class System(CachingModule):
@@ -117,8 +119,8 @@ class System(CachingModule):
     def sources(self) -> Iterator[Tensor]:
         yield from self.listed.sources()
         yield from self.values.tensors()
-        if self.has_linear_terms:
-            for term in self.evaluated:
+        if (evaluated := self.evaluated) and self.is_linear:
+            for term in evaluated:
                 yield from (*term.parameters(), *term.buffers())
 
     def _identity(self) -> Hashable:
@@ -159,7 +161,14 @@ class System(CachingModule):
 
     @property
     def outlook(self) -> Outlook:
-        return self._outlook or survey(self.values, [t.weight for t in self.listed.operators], [], self.span)
+        if self._outlook:
+            return self._outlook
+        weights = [term.weight for term in self.listed.operators]
+        return (
+            _UNWEIGHTED
+            if [w.text for w in weights] == [ONE.text]
+            else survey(self.values, weights, [], self.span)
+        )
 
     @property
     def symmetry(self) -> Symmetry:

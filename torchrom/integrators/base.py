@@ -95,8 +95,16 @@ class Integrator(nn.Module):
         gaps = gaps[gaps > 1e-14 * abs(start)]
         interval = gaps.quantile(0.5, interpolation="higher").item() if len(gaps) else 1.0
         inputs = system.outlook.frequency * max(1.0, self.reach) / _PHASE_PER_STEP
-        parts = math.ceil(interval * max(inputs, self._fastest_rate(system, state)) / self.reach)
-        return float(f"{interval / max(1, parts):.14g}")
+
+        def parts(rate: float) -> int:
+            return max(1, math.ceil(interval * max(inputs, rate) / self.reach))
+
+        if system.is_linear and self.need != "exponential" and system.size > 128:
+            # A rough radius often settles it, at a fifth of the cost.
+            rough = system.spectrum.outer(steps=20).abs().max().item()
+            if parts(rough) == parts(1.25 * rough):
+                return float(f"{interval / parts(rough):.14g}")
+        return float(f"{interval / parts(self._fastest_rate(system, state)):.14g}")
 
     def check_step(self, system: System, dt: float) -> None:
         """Raise `InstabilityError` if `dt` is too large for the linear part of `system`."""
@@ -200,7 +208,8 @@ class Integrator(nn.Module):
     ) -> planner.Plan:
         need = "nothing" if self.explicit else self.need or "resolvent"
         work = planner.Work(need, self.linear, when.dt, when.stops, max(batch, 1), rollouts, self.products)
-        return planner.plan(system, work, forced)
+        key = work, forced, system.outlook, torch.is_grad_enabled()
+        return system.cached("plan", lambda: planner.plan(system, work, forced), key)
 
     def _advance(
         self, system: System, flat: Tensor, when: Schedule, progress: Progress | None, forced: str | None
@@ -218,7 +227,7 @@ class Integrator(nn.Module):
             return torch.cat([states for states, _ in parts]), parts[0][1]
         # A model that has been run before is likely to be run again, so set-up pays sooner.
         history, stops = self._history(system, when.dt), when.stops
-        rollouts = 1 if forced else 1 + 2 * history[0] / max(stops[-1], 1)
+        rollouts = 1 if forced else 2 ** min(int(math.log2(1 + 2 * history[0] / max(stops[-1], 1))), 13)
         history[0] += stops[-1]
         plan = self.plan(system, when, len(flat), rollouts, forced)
         result = flat.new_empty(len(flat), len(when.moments), system.size)
@@ -288,9 +297,9 @@ class Integrator(nn.Module):
         when = schedule(checked_times(times, start), dt, start)
         system = system.during(start, max(start, when.moments[-1].item()))
         self.check_step(system, dt)
-        self._history(system, dt)[0] = 5e3 * max(when.stops[-1], 1)
-        plan = self.plan(system, when, rollouts=1e4)
+        self._history(system, dt)[0] = 2**12 * max(when.stops[-1], 1)
+        plan = self.plan(system, when, rollouts=2**13)
         if plan.by_powers:
-            self._propagator(system, plan, dt).prepare(when.stops, rollouts=1e4)
+            self._propagator(system, plan, dt).prepare(when.stops, rollouts=2**13)
         else:
             self.stepper(system.dynamics(plan.symmetry), dt)

@@ -69,7 +69,7 @@ class CrankNicolson(_Collocation):
                     return (solve(z),)
                 return (solve(z + dt / 2 * dynamics.remainder(middle, later(t, dt / 2))),)
 
-            return 2 * self._solve(update, (z,), dynamics, dt)[0] - z
+            return (2 * self._solve(update, (z,), dynamics, dt)[0]).sub_(z)
 
         return step
 

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -47,7 +48,7 @@ class Schedule:
     steps: list[int]
     rests: dict[float, list[int]]
 
-    @property
+    @cached_property
     def stops(self) -> list[int]:
         return sorted(set(self.steps))
 

@@ -69,8 +69,9 @@ def plan(system: System, work: Work, forced: str | None = None) -> Plan:
     # Only the orthonormal frames show a user's step the norm of the fields.
     if work.linear or system.gram.matrix is None or not seconds:
         seconds["sparse"] = _sparse(system, work, 0.0)
-        if work.need != "nothing" and forced is None and min(seconds, key=seconds.__getitem__) == "sparse":
-            radius = system.spectrum.outer(steps=20).abs().max().item() if len(seconds) > 1 else 0.0
+        undecided = len(seconds) > 1 and not forced and min(seconds, key=seconds.__getitem__) == "sparse"
+        if undecided and _sparse(system, work, 1 / work.dt) > seconds["sparse"]:  # Stiffness slows this step.
+            radius = system.spectrum.outer(steps=20).abs().max().item()
             seconds["sparse"] = _sparse(system, work, radius)
     name = forced or min(seconds, key=seconds.__getitem__)
     symmetry = options[name]
@@ -140,9 +141,9 @@ def _sparse(system: System, work: Work, radius: float) -> float:
     setup = 0.0
     if work.need == "exponential":
         parts = max(1, math.ceil(work.dt * radius / 3))
-        step += uses * parts * (10 + 6 * work.dt * radius / parts) * (product + 4 * sweep)
+        step += uses * parts * (12 + 6 * work.dt * radius / parts) * (product + 4 * sweep + 6 * costs.CALL)
     elif uses and (solver := operator.solver_seconds(batch)):
-        heavier = 2.5 if work.need == "complex resolvent" else 1.0
+        heavier = 1.8 if work.need == "complex resolvent" else 1.0
         setup = heavier * solver[0]
         step += uses * heavier * (solver[1] + 4 * sweep + (gram.matrix.seconds(batch) if gram.matrix else 0))
     elif uses:
@@ -153,15 +154,18 @@ def _sparse(system: System, work: Work, radius: float) -> float:
 def _framed(system: System, work: Work, symmetry: Symmetry) -> float:
     gram, batch, (evaluations, uses) = system.gram, work.batch, _stages(system, work)
     square, rotated = costs.blockwise(symmetry, symmetry.width), gram.matrix is not None
-    setup = 40 * costs.CALL + costs.sweep(8 * system.size * symmetry.width) + (2.5 * square if rotated else 0)
+    setup = 40 * costs.CALL + costs.sweep(20 * system.size * symmetry.width)
+    if rotated:
+        setup += square * (2.5 if symmetry.shifts else 1.0)
+        setup += 0 if symmetry == system.symmetry else 200 * costs.CALL  # The frame is yet to be made.
     if symmetry.shifts or rotated:
         setup += system.listed.operators[0].operator.seconds(symmetry.width)
     setup += 0 if gram.has_form(symmetry) else 15 * square
     products = {
         "nothing": 0,
-        "resolvent": 3,
-        "complex resolvent": 6 if symmetry.shifts else 9,
-        "exponential": 12,
+        "resolvent": 2 if symmetry.shifts else 0.7,
+        "complex resolvent": 6 if symmetry.shifts else 7,
+        "exponential": 10,
     }
     setup += square * products[work.need] * (4 if work.need == "exponential" and uses > 1 else 1)
     frame = costs.frame(symmetry, batch, rotated=rotated)

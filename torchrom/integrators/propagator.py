@@ -56,10 +56,14 @@ class Propagator:
             offset = stepper(dynamics)(torch.zeros_like(identity[:, :1]))
             step = torch.cat([pad(step, (0, 1)), pad(offset, (0, 1), value=1.0)], 1)
         self._step = step.mT.contiguous()
+        self._prepared: tuple[list[int], int, float] | None = None
         self._symmetry, self._stride, self._powers = symmetry, 1, [self._step]
 
     def prepare(self, steps: list[int], batch: int = 1, rollouts: float = 1) -> None:
         """Square for as long as the products saved in `rollouts` such rollouts outweigh the cost."""
+        if self._prepared == (steps, batch, rollouts):
+            return
+        self._prepared = None
         _, stride, squarings = _powers(self._symmetry, steps, batch, rollouts)
         # The powers outlive this call, so they must be usable outside inference mode.
         tracked = torch.is_grad_enabled() and self._step.requires_grad
@@ -68,6 +72,7 @@ class Propagator:
                 self._stride, self._powers = stride, [torch.linalg.matrix_power(self._step, stride)]
             while 1.5 * (self._stride << (len(self._powers) - 1)) <= stride << squarings:
                 self._powers.append(self._powers[-1] @ self._powers[-1])
+        self._prepared = steps, batch, rollouts
 
     def __call__(self, state: Tensor, steps: list[int]) -> Tensor:
         """The states `(block, step, batch, m)` after each of the increasing numbers of steps.

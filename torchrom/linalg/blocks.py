@@ -11,7 +11,7 @@ from torchrom.linalg import costs
 from torchrom.linalg.caching import Map
 from torchrom.linalg.dissection import Dissection
 from torchrom.linalg.lattices import from_waves, multiply, shifted_tiles, to_waves
-from torchrom.linalg.operators import Kernel, Operator, Stack, negligible
+from torchrom.linalg.operators import Kernel, Operator, Stack, negligible, seeded_noise
 from torchrom.linalg.sparse import SparseMatrix
 
 
@@ -157,6 +157,9 @@ class BlockSparse(Blocks):
         return self.blocks.detach().abs().sum((2, 3)).max().item()
 
     def is_skew(self) -> bool:
+        probe = seeded_noise((1, self.size), self.blocks)
+        if not negligible(1e-3 * (probe * (image := self(probe))).sum(), image.norm() * probe.norm()):
+            return False
         rows, columns, blocks = self.entries()
         both = torch.cat([rows, columns]), torch.cat([columns, rows]), torch.cat([blocks, blocks.mT])
         return negligible(self.from_entries(*both, self.lattice).blocks, self.blocks)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrom.errors import InstabilityError
+from torchrom.linalg import inverses
 from torchrom.linalg.caching import Map
 from torchrom.linalg.gram import Gram
 from torchrom.linalg.krylov import gmres
@@ -145,10 +146,11 @@ class DenseGenerator(Generator):
         return eye.expand_as(self.matrices)
 
     def _inverse(self, shift: complex) -> Tensor:
-        inverse, singular = torch.linalg.inv_ex(self.identity - shift * self.matrices)
-        if singular.any():
+        shifted = -shift * self.matrices
+        shifted.diagonal(dim1=1, dim2=2).add_(1)
+        if (found := inverses.inverse(shifted)) is None:
             raise InstabilityError("The matrix of the implicit step is singular. Change dt.")
-        return inverse
+        return found
 
     def resolvent(self, shift: float) -> Map:
         return self._keep(("resolvent", shift), lambda: self._applied(self._inverse(shift)))

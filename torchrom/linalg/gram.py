@@ -110,10 +110,9 @@ class Diagonalized(Gram):
         units = self.units()
         if symmetry.shifts:
             return Form(self.frame, lambda operator: units.mH @ symmetry.symbol(operator, self.like) @ units)
-        frame, rows = (
-            self.symmetry.real_frame(self.frame, units) if self.symmetry.shifts else (self.frame, units[0].T)
-        )
-        return Form(frame, lambda operator: frame.reduce(operator(rows)).mT)
+        if self.symmetry.shifts:
+            return self.symmetry.real_form(self.frame, units)
+        return Form(self.frame, lambda operator: self.frame.reduce(operator(units[0].T)).mT)
 
 
 class Factorized(Gram):

@@ -12,21 +12,25 @@ def _arnoldi(apply: Map, start: Tensor, steps: int, weigh: Map | None = None) ->
 
     The rows are orthonormal in the inner product x·weigh(y).
     """
-    weigh = weigh or (lambda x: x)
     rows = start.new_zeros(steps + 1, start.shape[1])
     hessenberg = start.new_zeros(steps + 1, steps)
-    rows[0] = start[0] / (start * weigh(start)).sum().sqrt()
+    image = weigh(start) if weigh else start
+    images, length = rows if image is start else torch.zeros_like(rows), (start * image).sum().sqrt()
+    rows[0], images[0] = start[0] / length, image[0] / length
     for j in range(steps):
         vector, known = apply(rows[j : j + 1]), rows[: j + 1]
         for _ in range(2):
-            overlap = weigh(vector) @ known.T
+            overlap = vector @ images[: j + 1].T
             vector = vector - overlap @ known
             hessenberg[: j + 1, j] += overlap[0]
-        length = (vector * weigh(vector)).sum().clamp(min=0).sqrt()
+        image = weigh(vector) if weigh else vector
+        length = (vector * image).sum().clamp(min=0).sqrt()
         hessenberg[j + 1, j] = length
         if length <= torch.finfo(start.dtype).eps ** 0.5 * hessenberg[:, j].norm():
             return known, hessenberg[: j + 2, : j + 1]
         rows[j + 1] = vector[0] / length
+        if images is not rows:
+            images[j + 1] = image[0] / length
     return rows[:-1], hessenberg
 
 

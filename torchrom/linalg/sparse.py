@@ -88,7 +88,7 @@ class SparseMatrix(Operator):
         return by_diagonals(self.rows(), self.columns.long(), self.size) if large else None
 
     def seconds(self, batch: int) -> float:
-        return 3 * costs.CALL + costs.sweep(len(self.values) * batch)
+        return (2 if batch == 1 else 10) * costs.CALL + costs.sweep(len(self.values) * batch)
 
     def stack(self, operators: Sequence[Operator]) -> Stack | None:
         parts = [operator for operator in operators if isinstance(operator, SparseMatrix)]
@@ -149,7 +149,7 @@ class SparseMatrix(Operator):
 
     def solver_seconds(self, batch: int) -> tuple[float, float]:
         fill = len(self.values) * max(1.0, (len(self.values) / self.size - 3) * self.size**0.17)
-        return 1e-3 + 1e-7 * fill, 20 * costs.CALL + 2e-9 * fill * batch
+        return 1e-3 + 1e-7 * fill, 6 * costs.CALL + 1.5e-9 * fill * batch
 
     def entry_gradient(self, left: Tensor, right: Tensor) -> Tensor:
         """Σ leftᵢ·rightⱼ over a batch, for each stored entry (i, j)."""

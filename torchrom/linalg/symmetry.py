@@ -8,19 +8,21 @@ With n shifts, a product of matrices costs about 2/n² as much as without, and a
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchrom.linalg.caching import Map
-from torchrom.linalg.frames import Frame
+from torchrom.linalg.frames import Form, Frame
 from torchrom.linalg.lattices import from_waves, lattice_points, to_waves, wavenumbers
 from torchrom.linalg.operators import DENSE_LIMIT, Operator, negligible, seeded_noise
 
 _MOST_ENTRIES_OF_WAVES = 2**27
 _MOST_ENTRIES = 2 * DENSE_LIMIT**2
+#: Up to this many unknowns, one dense product is quicker than the calls that use a frame's structure.
+_ONE_PRODUCT = 400
 
 
 @dataclass(frozen=True)
@@ -41,12 +43,12 @@ class Symmetry:
         """How often each shift can be made before it comes round."""
         return tuple(math.lcm(*itertools.compress(self.shape, shift)) for shift in self.shifts)
 
-    @property
+    @cached_property
     def width(self) -> int:
         """The size of a block."""
         return math.prod(self.shape) // math.prod(self.lattice)
 
-    @property
+    @cached_property
     def blocks(self) -> int:
         return math.prod(self.lattice[:-1]) * (self.lattice[-1] // 2 + 1) if self.shifts else 1
 
@@ -105,36 +107,56 @@ class Symmetry:
         column = into(operator(back(units))).T.reshape(*self.lattice, self.width, self.width)
         return torch.fft.rfftn(column, dim=tuple(range(len(self.lattice)))).flatten(0, -3)
 
-    def real_frame(self, waves: Frame, units: Tensor) -> tuple[Frame, Tensor]:
+    def real_form(self, waves: Frame, units: Tensor) -> Form:
         """Flatten an orthonormal frame of waves, whose unit vectors are the columns of `units`, to one block.
 
-        Each pair of wavenumbers ±k gives its cosine and sine parts. Returns the frame, and the coefficients
-        of its unit vectors as rows.
+        Each pair of wavenumbers ±k gives its cosine and sine parts.
         """
-        like = units.real
+        like, width, (into, back) = units.real, self.width, self._order(units.device)
         numbers, mirror = wavenumbers(self.lattice, like.device)
         own = torch.arange(len(numbers), device=like.device)
-        first, paired = (mirror < 0) | (mirror >= own), (mirror < 0) | (mirror > own)
+        first = ((mirror < 0) | (mirror >= own)).nonzero()[:, 0]
+        paired = (mirror != own)[first]
         weight = (1 + paired.to(like.dtype)).sqrt()[:, None, None]
+        kept = torch.stack([torch.ones_like(paired), paired], 1).flatten().nonzero()[:, 0]
 
+        # In real numbers, the frame is a matrix over the lattice and then one matrix per pair.
         places = lattice_points(self.lattice, like.device).to(like.dtype) / like.new_tensor(self.lattice)
-        phase = torch.exp(2j * torch.pi * (numbers.to(like.dtype) @ places.T)) / len(places) ** 0.5
-        vectors = phase[:, None, :, None] * (weight * units.mT)[:, :, None, :]
-        rows = torch.cat([vectors.real[first], -vectors.imag[paired]]).flatten(2).flatten(0, 1)
-        rows, weight = self._order(like.device)[1](rows), weight / self.weights(like)
+        angles = 2 * torch.pi * numbers[first].to(like.dtype) @ places.T
+        fourier = torch.stack([angles.cos(), -angles.sin()], 1).flatten(0, 1) / len(places) ** 0.5
+        adjoint = weight * units[first].mH
+        x, y = adjoint.real, adjoint.imag
+        mixing, weight = (
+            torch.cat([torch.cat([x, -y], 2), torch.cat([y, x], 2)], 1),
+            weight / self.weights(like)[first],
+        )
+
+        def tested(rows: Tensor) -> Tensor:
+            """`(size, batch)`, from inner products with the basis functions `(batch, size)`."""
+            parts = (fourier @ into(rows).T.reshape(len(places), -1)).view(len(first), 2 * width, -1)
+            return (mixing @ parts).view(2 * len(first), -1).index_select(0, kept).view(-1, len(rows))
+
+        def leave(z: Tensor) -> Tensor:
+            parts = z.new_zeros(2 * len(first), width * z.shape[1])
+            parts.index_copy_(0, kept, z[0].T.reshape(len(kept), -1))
+            parts = mixing.mT @ parts.view(len(first), 2 * width, -1)
+            return back((fourier.T @ parts.view(len(fourier), -1)).view(-1, z.shape[1]).T.contiguous())
 
         def flatten(z: Tensor) -> Tensor:
-            z = weight * z
-            return torch.cat([z.real[first], z.imag[paired]]).transpose(0, 1).flatten(1)[None]
+            parts = torch.view_as_real(weight * z[first]).permute(1, 0, 3, 2).flatten(1, 2)
+            return parts.index_select(1, kept).flatten(1)[None]
 
         frame = Frame(
             enter=lambda a: flatten(waves.enter(a)),
-            leave=lambda z: z[0] @ rows,
-            reduce=lambda b: flatten(waves.reduce(b)),
-            to_balanced=lambda z: waves.to_balanced(waves.enter(z[0] @ rows)),
+            leave=leave,
+            reduce=lambda b: tested(b).T.contiguous()[None],
+            to_balanced=lambda z: waves.to_balanced(waves.enter(leave(z))),
             from_balanced=lambda y: flatten(waves.from_balanced(y)),
         )
-        return frame, rows
+        if (size := math.prod(self.shape)) <= _ONE_PRODUCT:
+            rows = tested(torch.eye(size, dtype=like.dtype, device=like.device))
+            frame = replace(frame, leave=lambda z: z[0] @ rows, reduce=lambda b: (b @ rows.T)[None])
+        return Form(frame, lambda operator: tested(tested(operator.dense(like)))[None])
 
 
 def find_symmetry(

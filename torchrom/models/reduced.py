@@ -119,7 +119,7 @@ class ReducedModel(System):
 
     def sources(self) -> Iterator[Tensor]:
         yield from super().sources()
-        yield from self.basis.buffers()
+        yield from self.basis.sources()
 
     def _swappable(self) -> tuple[Any, Callable[[Any], Term]]:
         return self.closure, Closure

@@ -13,7 +13,7 @@ import torch
 from torchrom._checks import whole_number
 from torchrom._files import write_text
 from torchrom.errors import InputError
-from torchrom.experiments.benchmark import against_peers, commands, scaling
+from torchrom.experiments.benchmark import against_peers, commands, plans, scaling
 from torchrom.experiments.benchmark.timing import Tables
 from torchrom.experiments.cli import guarded, parser_with_list
 from torchrom.experiments.results.folder import clash
@@ -24,6 +24,7 @@ from torchrom.experiments.runtime import console
 SUITES: dict[str, Callable[[int, int], Tables]] = {
     "peers": against_peers.run,
     "asymmetric": against_peers.without_symmetry,
+    "plans": plans.run,
     "growth": scaling.growth,
     "streaming": scaling.streaming,
     "commands": commands.run,

@@ -1,5 +1,6 @@
 # An equation typed as text; see docs/equations.md.
 _target_: torchrom.experiments.equations.pde
+case: torchrom.experiments.cases.typed.TypedCase
 equation: null # "u_t = -u*u_x + nu*u_xx"; separate several by ;
 parameters: {} # +problem.parameters.nu=0.01
 initial_condition: null # a formula or a file; for several fields a list

@@ -36,21 +36,34 @@ class CellTensors(Nonlinear):
     def bind(self, space: Space, frame: Frame) -> Contribution:
         groups = [(self.kinds == kind).nonzero()[:, 0] for kind in range(len(self.tensors))]
         parts = [
-            (t.flatten(0, 1), self.near[g], self.far[g]) for t, g in zip(self.tensors, groups, strict=True)
+            (*_factors(tensor), torch.cat([self.near[group], self.far[group]], 1))
+            for tensor, group in zip(self.tensors, groups, strict=True)
         ]
+        width = self.near.shape[1]
 
         def term(z: Tensor, now: Now) -> Tensor:
             a = frame.leave(z)
-            result = torch.zeros_like(a)
-            for tensor, near, far in parts:
-                u = a[:, near]
-                pairs = (a[:, far] @ tensor.T).unflatten(-1, (near.shape[1], -1))
-                result.index_add_(1, near.flatten(), (pairs * u[..., None, :]).sum(-1).flatten(1))
-                squares = (u[..., None] * u[..., None, :]).flatten(-2)
-                result.index_add_(1, far.flatten(), (squares @ tensor).flatten(1), alpha=-1)
+            result, batch = torch.zeros_like(a), len(a)
+            for left, right, places in parts:
+                index = places.view(1, -1).expand(batch, -1)
+                picked = a.gather(1, index).view(-1, places.shape[1])
+                u, far = picked[:, :width], picked[:, width:]
+                pairs = (far @ right.T @ left.T).view(-1, width, width)
+                squares = (u[:, None] * u[..., None]).flatten(1)
+                changes = torch.cat([(pairs * u[:, None]).sum(-1), -(squares @ left) @ right], 1)
+                result = result.scatter_add(1, index, changes.view(batch, index.shape[1]))
             return frame.reduce(result)
 
         return term
+
+
+def _factors(tensor: Tensor) -> tuple[Tensor, Tensor]:
+    """`(ij, rank)` and `(rank, k)`. Products of modes span few directions, and so does the tensor."""
+    matrix = tensor.flatten(0, 1)
+    _, values, right = torch.linalg.svd(matrix.detach(), full_matrices=False)
+    if not matrix.requires_grad:
+        right = right[values > 4 * torch.finfo(values.dtype).eps * values[0]]
+    return matrix @ right.T, right
 
 
 def cell_tensors(derivative: Operator, strength: float, basis: TiledBasis) -> CellTensors:

@@ -88,6 +88,35 @@ class Spectrum:
         start = gram.solve(gram.times(seeded_noise((1, size), self.system.like)))
         return outer_eigenvalues(apply, start, min(steps, max(20, 2**25 // size)), gram.times)
 
+    def turning_rate(self, state: Tensor) -> float:
+        """How quickly the waves of the linear part change the remainder, at the most energetic of the states.
+
+        Only the skew-symmetric part counts. What the rest damps is soon gone, but waves stay.
+        """
+        system, gram, weights = self.system, self.system.gram, self.system.cell_weights
+        flat = system.flat(state)[0].detach()
+        with torch.inference_mode(False), torch.enable_grad():
+            point = flat[[int((gram.times(flat) * flat).sum(1).argmax())]].clone().requires_grad_()
+            image = system.listed.operator(system.outlook.reference)(point)
+            if not image.requires_grad:
+                return 0.0
+            (adjoint,) = torch.autograd.grad(image, point, weights * point.detach(), materialize_grads=True)
+        with torch.no_grad():
+            direction = gram.solve(image - adjoint / weights) / 2
+            if not (speed := (direction.norm() / point.norm()).item()) > 0:
+                return 0.0
+            dynamics = system.dynamics(system.symmetry if any(t.in_waves for t in system.evaluated) else None)
+            frame, members = dynamics.frame, system.outlook.batch or 1
+            span = torch.finfo(flat.dtype).eps ** (1 / 3) / speed
+            here, ahead, at_rest = (
+                frame.leave(dynamics.remainder(frame.enter(x.repeat(members, 1)), system.span[0]))
+                for x in (point, point + span * direction, 0 * point)
+            )
+            change, size = (
+                (gram.times(x) * x).sum().sqrt() for x in (ahead - here, here - at_rest.nan_to_num(0, 0, 0))
+            )
+            return (change / size / span).nan_to_num(0, 0).item()
+
     @torch.no_grad()
     def of_jacobian(self, state: Tensor, *, part: str = "rate", steps: int = 40) -> Tensor:
         """Outer ones of this part of the `Dynamics`, at the most energetic of the states."""

@@ -65,6 +65,11 @@ class System(CachingModule):
         """The axes of the states along which to look for symmetries."""
         raise NotImplementedError
 
+    @property
+    def cell_weights(self) -> Tensor | float:
+        """What the inner product of flat states has besides the mass, up to a constant."""
+        return 1.0
+
     def _swappable(self) -> tuple[Any, Callable[[Any], Term]]:
         """The user's function or closure, or None, and the class that makes a term of it."""
         raise NotImplementedError

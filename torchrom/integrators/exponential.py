@@ -40,7 +40,8 @@ class Exponential(Integrator):
 
     def _fastest_rate(self, system: System, state: Tensor | None) -> float:
         if state is not None and not system.is_linear:
-            return system.spectrum.of_jacobian(state, part="remainder").abs().max().item()
+            stiffness = system.spectrum.of_jacobian(state, part="remainder").abs().max().item()
+            return max(stiffness, system.spectrum.turning_rate(state))
         if not system.operator_varies:
             return 0.0
         reference = system.outlook.reference

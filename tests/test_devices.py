@@ -23,6 +23,10 @@ RUNS = {
     "a file and its operator": "problem=linear problem.operator=L.npy data.path=v.npy data.axes=tx I=2 q=2",
     "burgers": f"problem=burgers problem.shape=32 problem.viscosity=0.2 problem.time={{dt:0.05,{WINDOWS}}} "
     "I=4 q=3 dt=0.05",
+    "typed": "problem=pde problem.equation='u_t=-u*u_x+dx((1+cos(x))*u_x)/9' problem.shape=32 I=4 q=3 "
+    "problem.initial_condition='sin(x)' problem.time={dt:0.05,interval:0.1}",
+    "typed, between walls": f"problem=shallow_water problem.time={{dt:0.05,{WINDOWS}}} problem.shape=12 "
+    "I=2 q=4 dt=0.05",
     "flow": f"problem=kolmogorov problem.shape=16 problem.time={{warmup:0,thinning:1,dt:0.05,{WINDOWS}}} "
     "problem.forecast={starts:1,horizon:0.1,long_run:1} I=2 q=4 dt=0.1",
     "predict": "task=predict model=model.safetensors initial_condition=x times=[0.1,0.2]",

@@ -114,6 +114,10 @@ class Formula:
         match node:
             case ast.Constant(value=int() | float() as number):
                 return 0, float(number) if number < 1e308 else math.inf
+            case ast.Constant(value=complex()):
+                raise self.error_at(
+                    node, "numbers must be real. Write real and imaginary parts as two fields"
+                )
             case ast.Name(id=name):
                 return 0, math.pi if name == "pi" else name
             case ast.BinOp(op=op) if type(op) in _BINARY:

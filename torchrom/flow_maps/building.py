@@ -112,7 +112,9 @@ def flow_map(
         "leaks": leaks,
         "memory": memory,
     }
-    return FlowMap(basis, [Linear(operator), *terms], values, interval, **options)
+    model = FlowMap(basis, [Linear(operator), *terms], values, interval, **options)
+    model.equation = problem.equation if isinstance(problem, Problem) else None
+    return model
 
 
 def _held(problem: Problem) -> list[tuple[Formula, float]]:

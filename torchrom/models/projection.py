@@ -15,7 +15,6 @@ from torchrom.equations.terms import Projection
 from torchrom.errors import InputError
 from torchrom.grid import Grid
 from torchrom.integrators.base import Integrator, Step
-from torchrom.integrators.explicit import RK4
 from torchrom.models.reduced import ReducedModel
 from torchrom.models.scaling import warn_of_scale
 from torchrom.problems.base import Problem
@@ -37,7 +36,7 @@ def galerkin(
     Args:
         problem: The full-order model. The reduced one shares its parameters.
         basis: A basis of its fields; for `Kolmogorov`, of stream functions.
-        integrator: RK4 by default.
+        integrator: By default RK4, or for a `PDE` what its `solve` takes.
         dt: The time step, or `"auto"` for a stable one.
         fast: False evaluates every nonlinear term on the fine grid.
         quadrature: For `Kolmogorov`, the points per tile and axis of the fast term. By default, by the modes.
@@ -47,7 +46,7 @@ def galerkin(
     values, (problem, basis) = getattr(problem, "values", None), matched(problem, basis)
     how = Projection(values or problem.values, fast, quadrature, snapshots, tolerance)
     terms = [projected for term in problem.terms for projected in term.project(basis, how)]
-    model = ReducedModel.of(basis, terms, how.values, integrator or RK4(), dt)
+    model = ReducedModel.of(basis, terms, how.values, integrator or problem.default_integrator(), dt)
     model.equation = problem.equation
     warn_of_scale(problem, model)
     return model
@@ -114,9 +113,9 @@ def coarse_model(
     same = coarse.values.names == problem.values.names  # with_parameters may have changed them since.
     basis = problem.resampling(grid).to(problem.like)
     values = (problem if same else coarse).values
-    return ReducedModel.of(basis, coarse.terms, values, integrator or RK4(), dt).variant(
-        equation=coarse.equation
-    )
+    return ReducedModel.of(
+        basis, coarse.terms, values, integrator or problem.default_integrator(), dt
+    ).variant(equation=coarse.equation)
 
 
 def _cast(problem: Problem, like: Tensor) -> Problem:

@@ -9,12 +9,14 @@ from torch import Tensor
 from torchrom._checks import as_tensor
 from torchrom.errors import InputError
 from torchrom.grid import Grid
+from torchrom.integrators import RK4, Exponential, Integrator
 from torchrom.pde.spectral import Spectral
 from torchrom.pde.text import Text
 from torchrom.problems.base import Problem, check_grid_fits
 from torchrom.problems.fields import FieldLike, evaluate
 
 _ORDERS = (2, 4, 6, 8)
+_FEW_UNKNOWNS = 1024
 
 
 class PDE(Problem):
@@ -85,6 +87,10 @@ class PDE(Problem):
 
     def extra_repr(self) -> str:
         return f"{self.equation!r}, {self.discretization}, {super().extra_repr()}"
+
+    def default_integrator(self) -> Integrator:
+        """`Exponential` where the exact step of the linear part is cheap, and otherwise RK4."""
+        return Exponential() if self.size <= _FEW_UNKNOWNS or self.symmetry.complete else RK4()
 
     def on(self, grid: Grid) -> "PDE":
         """The same equation on another grid. An initial condition that is no array comes along."""

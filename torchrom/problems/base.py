@@ -129,6 +129,12 @@ class Problem(System):
     def shift_axes(self) -> list[int]:
         return [axis for axis, periodic in enumerate(self.grid.periodic, start=1) if periodic]
 
+    @property
+    def cell_weights(self) -> Tensor | float:
+        if self.grid.uniform or self.mass_matrix is not None:
+            return 1.0
+        return self.grid.volumes().to(self.like).flatten().repeat(self.channels)
+
     def _swappable(self) -> tuple[Any, Callable[[Any], Term]]:
         return self.nonlinear, DecodedTerm
 
@@ -163,6 +169,10 @@ class Problem(System):
         moves = [shift * periodic for shift, periodic in zip(shifts, self.grid.periodic, strict=True)]
         return self.initial_condition.roll(moves, tuple(range(1, self.grid.ndim + 1)))
 
+    def default_integrator(self) -> Integrator:
+        """That of `solve` and of its reduced models."""
+        return RK4()
+
     def solve(
         self,
         times: Times,
@@ -174,14 +184,16 @@ class Problem(System):
         start: float = 0.0,
         plan: str | None = None,
     ) -> Snapshots:
-        """Snapshots at `times`, by RK4 by default, from the initial condition at time `start`.
+        """Snapshots at `times`, from the initial condition at time `start`.
 
         A batch of initial conditions or of parameters gives several trajectories.
         """
         first = self.initial_condition if initial_condition is None else initial_condition
         if first is None:
             raise InputError("This problem has no initial condition. Pass one to solve().")
-        fields = (integrator or RK4())(self, first, times, dt, progress, **clock(start, plan))
+        fields = (integrator or self.default_integrator())(
+            self, first, times, dt, progress, **clock(start, plan)
+        )
         trajectories = fields.reshape(-1, len(times), *self.state_shape)
         return Snapshots(
             trajectories, self.grid, times, dtype=self.dtype, names=self.names, mass=self.mass_matrix

@@ -96,9 +96,14 @@ def _read_model(
 
 
 def _read_flow_map(
-    basis: Basis, terms: list[Term], weights: list[Formula], closure: nn.Module | None, **others: Any
+    basis: Basis,
+    terms: list[Term],
+    weights: list[Formula],
+    closure: nn.Module | None,
+    equation: str | None = None,
+    **others: Any,
 ) -> FlowMap:
-    return FlowMap(basis, with_weights(terms, weights), **others).variant(closure=closure)
+    return FlowMap(basis, with_weights(terms, weights), **others).variant(closure=closure, equation=equation)
 
 
 def _grid(grid: Grid) -> dict[str, Any]:
@@ -121,7 +126,7 @@ PARTS = [
         FlowMap,
         lambda model: (
             weighted_terms(model)
-            | attributes(model, "basis interval reach balanced held leaks memory closure")
+            | attributes(model, "basis interval reach balanced held leaks memory closure equation")
         ),
         _read_flow_map,
     ),

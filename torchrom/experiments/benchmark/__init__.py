@@ -13,7 +13,7 @@ import torch
 from torchrom._checks import whole_number
 from torchrom._files import write_text
 from torchrom.errors import InputError
-from torchrom.experiments.benchmark import against_peers, commands, plans, scaling
+from torchrom.experiments.benchmark import against_peers, commands, equations, plans, scaling
 from torchrom.experiments.benchmark.timing import Tables
 from torchrom.experiments.cli import guarded, parser_with_list
 from torchrom.experiments.results.folder import clash
@@ -25,6 +25,10 @@ SUITES: dict[str, Callable[[int, int], Tables]] = {
     "peers": against_peers.run,
     "asymmetric": against_peers.without_symmetry,
     "plans": plans.run,
+    "front": equations.front,
+    "burgers2d": equations.burgers,
+    "gray-scott": equations.gray_scott,
+    "lines": equations.lines,
     "growth": scaling.growth,
     "streaming": scaling.streaming,
     "commands": commands.run,

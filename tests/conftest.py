@@ -19,6 +19,7 @@ settings.load_profile("seeded")
 if "PYTEST_XDIST_WORKER" in os.environ:  # Workers that each spin two threads slow one another down.
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
+os.environ["NUMBA_DISABLE_JIT"] = "1"  # py-pde would take longer to compile than to solve.
 if sys.platform == "linux":
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
 

@@ -54,6 +54,27 @@ def _closed(model, closure):
     return model.with_closure(closure)
 
 
+def _driven():
+    """Weighted terms on an uneven grid, with a mass matrix, a background and names."""
+    grid, eye = Grid.from_points([steps(11, 0.1) ** 1.5]), torch.eye(12, dtype=torch.float64)
+    problem = torchrom.Problem(
+        grid,
+        {"1 + gain*t": eye.roll(1, 0) - eye.roll(-1, 0), "-nu": eye},
+        forcing="x",
+        signal=([0, 0.2, 1], [0, 1, -1]),
+        parameters={"gain": 0.5, "nu": torch.nn.Parameter(torch.tensor(0.3, dtype=torch.float64))},
+        mass=eye + 0.2 * (eye.roll(1, 0) + eye.roll(-1, 0)),
+    )
+    snapshots = torchrom.Snapshots(noise(5, 1, 12), grid, names=["depth"], units=["m"])
+    return galerkin(problem, pod(snapshots, subdomains=3, modes=2, background="mean"), dt=0.05)
+
+
+def _map(window):
+    source = sheared((12, 10), 0.01)
+    problem = torchrom.Problem(source.grid, source.operator, forcing={1: "sin(y)", "cos(t)": "sin(x)"})
+    return torchrom.flow_map(problem, _linear(window, (3, 2)).basis, 0.05)
+
+
 KINDS = {
     "gpod": lambda: _linear(None, 1),
     "lpod": lambda: _linear(None, (3, 2), torchrom.GaussLegendre()),
@@ -71,6 +92,9 @@ KINDS = {
     "flow_fourier": lambda: torchrom.fourier_model(_flow(), 20, dt=0.05),
     "stencil": lambda: _closed(_linear("sin2", (3, 2)), torchrom.StencilClosure(2, 2, features=1)),
     "conv": lambda: _closed(_flow_model(), torchrom.ConvClosure(2, 2, width=3)),
+    "driven": _driven,
+    "flow_map": lambda: _map(None),
+    "flow_map_overlapping": lambda: _map("sin2"),
     "basis": lambda: _linear("sin2", (3, 2)).basis,
 }
 

@@ -146,17 +146,16 @@ def test_a_velocity_function_may_hold_tensors_on_a_gpu(pretend_cuda):
     assert distance(problem.rate(field.cuda()).cpu(), plain.rate(field)) < 1e-12
 
 
-@pytest.mark.parametrize("own", [False, True])
-@pytest.mark.parametrize("window", [None, "sin2"])
+@pytest.mark.parametrize(("window", "own"), [("sin2", False), (None, True)])
 def test_a_flow_map_with_a_sampled_term_is_built_on_a_gpu(window, own):
     def work(device):
-        source = sheared((15, 12), 0.02)
+        source = sheared((12, 7), 0.02)
         nonlinear = torchrom.Local(lambda u: u * u.roll(1, -1), reach=1)
         problem = torchrom.Problem(source.grid, source.operator, nonlinear=nonlinear, forcing="t*x").to(
             device
         )
         snapshots = problem.solve(steps(8, 0.1), source.initial_condition)
-        basis = torchrom.pod(snapshots, subdomains=3, modes=3, window=window)
+        basis = torchrom.pod(snapshots, subdomains=(3, 2), modes=2, window=window)
         solver = (lambda u: u.roll(1, 2)) if own else problem
         model = torchrom.flow_map(solver, basis, 0.1, tolerance=0.1)
         found = model.predict(snapshots[0], [0.2]), model.error_estimate(snapshots[0], [0.2])

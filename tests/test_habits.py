@@ -63,7 +63,7 @@ def test_transforms_that_cannot_work_say_what_to_do():
     for transform in (vmap, lambda f: grad(lambda k: f(k).sum())):
         with pytest.raises(InputError, match="with_parameters in place of vmap"):
             transform(lambda k: problem.with_parameters(k=k).solve([1.0])[0])(torch.ones(2).double())
-    with pytest.raises(InputError, match="Use torch.func.grad"):
+    with pytest.raises(InputError, match=r"Use torch\.func\.grad"):
         jvp(problem.rate, (noise(1, 4),), (noise(1, 4),))
 
 

@@ -49,7 +49,7 @@ def test_a_flow_gives_the_same_answer_outside_its_own_frame():
 
 
 def test_a_plan_that_does_not_fit_is_refused():
-    with pytest.raises(InputError, match="'waves' is not open to this model. Choose from dense, sparse"):
+    with pytest.raises(InputError, match=r"'waves' is not open to this model\. Choose from dense, sparse"):
         sheared().solve([0.1], plan="waves")
     with pytest.raises(InputError, match="'fast' is not known"):
         sheared().solve([0.1], plan="fast")

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchrom._checks import as_tensor, finite_number
+from torchrom._transforms import refuse_transformed
 from torchrom.equations.signals import Table, Time, call_signal
 from torchrom.errors import InputError
 from torchrom.formulas import FUNCTIONS, Formula, Value
@@ -237,6 +238,7 @@ def _entry(name: str, value: Any) -> Any:
     if isinstance(value, Sequence) and not all(isinstance(member, Real) for member in value):
         return [_entry(name, member) for member in value]
     tensor = value if isinstance(value, Tensor) else as_tensor(name, value, torch.float64)
+    refuse_transformed([tensor])
     if tensor.ndim > 1 or not tensor.numel() or tensor.is_complex() or not tensor.isfinite().all():
         raise InputError(
             f"{name} must be a finite real number, or a list of them for a batch, but got {value!r:.60}. "

@@ -12,6 +12,7 @@ defaults:
 
 # A null here, and an integrator or window left out, takes the value under problem.defaults_for.
 task: null # simulate, project, train or predict
+projection: galerkin # or flow_map, for which dt is its interval, by default that of the snapshots
 I: null # subdomains per axis: a number, a list or auto
 q: null # modes per subdomain: a number or auto
 dt: null # a number or auto

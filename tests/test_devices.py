@@ -17,6 +17,7 @@ TRAIN = f"{LINE} {STEPS} task=train train.window=2 train.validation_window=2 tra
 RUNS = {
     "simulate": f"{LINE} {STEPS}",
     "automatic choices": f"{LINE} rom=lpod q=auto tol=0.1 dt=auto svd=randomized",
+    "flow map": f"{LINE} I=4 q=3 projection=flow_map",
     "coarse": f"{LINE} {STEPS} rom=coarse rom.shape=30",
     "project": f"{LINE} {STEPS} task=project",
     "a file": "problem=snapshots data.path=u.npy data.axes=tcx data.scale=rms I=2 q=2 compare=false",

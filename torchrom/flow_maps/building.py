@@ -63,7 +63,7 @@ def flow_map(
         )
     values, held, terms = Values(), [], list[Term]()
     if isinstance(problem, Problem):
-        values, held = problem.values, _held(problem)
+        values, held = problem.values, held_weights(problem)
         cast, trial = matched(problem, basis)
         if not isinstance(trial, TiledBasis):
             raise InputError(
@@ -117,7 +117,7 @@ def flow_map(
     return model
 
 
-def _held(problem: Problem) -> list[tuple[Formula, float]]:
+def held_weights(problem: Problem) -> list[tuple[Formula, float]]:
     """The weights of the operators, which must be plain numbers for now."""
     held = []
     for term in problem.listed.operators:

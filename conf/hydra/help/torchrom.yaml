@@ -17,6 +17,7 @@ template: |
   $APP_CONFIG_GROUPS
   Main keys:
     task       simulate, project (bases and projection errors only) or train (a closure)
+    projection galerkin, or flow_map for a faster and more accurate model of fixed interval
     I          subdomains per axis: a number, a list or auto
     q          modes per subdomain: a number, or auto for the fewest that reach tol
     dt         the time step, or auto

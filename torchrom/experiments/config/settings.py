@@ -17,6 +17,7 @@ from torchrom.experiments.config.request import Request
 _GROUPS = ("problem", "rom", "integrator", "window", "closure")
 _CHOICES = {
     "task": ("simulate", "project", "train", "predict"),
+    "projection": ("galerkin", "flow_map"),
     "dtype": ("float64", "float32"),
     "svd": ("auto", "exact", "randomized"),
     "compare": ("auto", True, False),
@@ -72,6 +73,8 @@ class Settings:
             "integrator": "rk4",
         }
         self.defaults |= table.get("all", {}) | table.get(config.rom.name, {}) | table.get(config.task, {})
+        if config.setdefault("projection", "galerkin") == "flow_map":
+            self.defaults["dt"] = "auto"
         for key in ("task", "I", "q", "dt"):
             config[key] = self.defaults.get(key) if config[key] is None else config[key]
         for group in ("window", "integrator"):
@@ -123,12 +126,23 @@ class Settings:
         whole_number("seed", config.seed, 0)
         build(config.integrator)
         self._check_task()
+        if config.projection == "flow_map":
+            self._check_flow_map()
         self.request = Request.of(config)
         self.settle_device(_device(str(config.device)))
         self.dtype = getattr(torch, config.dtype)
         if not isinstance(config.cache_dir, str):
             raise InputError(f"cache_dir must name a folder, but got {config.cache_dir}.")
         self.cache = Path(config.cache_dir).expanduser()
+
+    def _check_flow_map(self) -> None:
+        config = self.config
+        if config.task not in ("simulate", "train"):
+            raise InputError(f"projection=flow_map has no effect on task={config.task}. Leave it out.")
+        if "local" not in config.rom:
+            raise InputError(f"rom={config.rom.name} has no flow map. Choose lpod, lopod or gpod.")
+        if "integrator" in self.typed:
+            raise InputError("A flow map is exact in time, and takes no integrator. Leave it out.")
 
     def _check_task(self) -> None:
         config = self.config

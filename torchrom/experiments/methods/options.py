@@ -27,7 +27,7 @@ from torchrom.experiments.cases import Case
 from torchrom.experiments.config.composing import build, plain
 from torchrom.experiments.config.settings import Settings
 from torchrom.experiments.equations.building import configured_field
-from torchrom.experiments.methods import selection
+from torchrom.experiments.methods import flow_maps, selection
 from torchrom.experiments.runtime import console
 from torchrom.experiments.runtime.cache import cached, fingerprint
 from torchrom.experiments.runtime.processes import sharing_the_work
@@ -160,8 +160,13 @@ class Pod:
         case.check_method(self.local, self.overlap)
         data = Split(*map(case.learned, case.teaching))
         self.check(settings, data.train)
+        if mapped := settings.config.projection == "flow_map":
+            flow_maps.settle_interval(case)
         case.solve()
         basis, _, seconds = self.fit(settings, data)
+        if mapped:
+            model, building = flow_maps.built_map(case, basis, data.train, self.tolerance)
+            return Built(model, basis, seconds + building)
         terms = {"quadrature": plain(self.quadrature), "snapshots": data.train, "tolerance": self.tolerance}
         return timed(settings, lambda *how: galerkin(case.equation, basis, *how, **terms), basis, seconds)
 

@@ -1,4 +1,4 @@
-"""Warnings that say why a model is far off."""
+"""Warnings that say why a model is far off, or slow."""
 
 import warnings
 from dataclasses import replace
@@ -10,6 +10,7 @@ from torchrom.errors import AccuracyWarning, TorchromError
 from torchrom.experiments.cases import Case
 from torchrom.experiments.results.scoring import Scores
 from torchrom.experiments.runtime import console
+from torchrom.flow_maps.model import FlowMap
 from torchrom.integrators import Exponential
 from torchrom.models.reduced import ReducedModel
 
@@ -33,6 +34,27 @@ def warn_of_growth(model: ReducedModel, scores: Scores) -> None:
             AccuracyWarning,
             stacklevel=2,
         )
+
+
+def tell_of_slowness(case: Case, model: ReducedModel, scores: Scores) -> None:
+    if not case.seconds or scores.seconds <= case.seconds:
+        return
+    rom, remedies = case.config.rom, []
+    if "local" in rom and not (model.discrete or model.operator_varies or model.outlook.operator_batch):
+        remedies.append("projection=flow_map")
+    if isinstance(model, FlowMap):
+        remedies.append("a shorter dt" if max(model.reach) > 2 else "a longer dt")
+    elif scores.times[-1] - scores.times[0] > 4 * len(scores.times) * float(model.dt):
+        stiff = model.integrator.explicit
+        remedies.append("integrator=exponential with a larger dt" if stiff else "a larger dt")
+    if rom.get("overlap") and "local" in rom and model.is_linear:
+        remedies.append("rom=lpod")
+    remedies.append("fewer unknowns (q, I)" if "local" in rom else "fewer unknowns")
+    console.say(
+        f"This model is slower than the full one: {scores.seconds:.2g} s with its set-up, against "
+        f"{case.seconds:.2g} s. Try {', or '.join(remedies)}."
+        + (" A full model this small leaves little to gain." if case.seconds < 0.2 else "")
+    )
 
 
 def warn_of_another_equation(case: Case, model: ReducedModel, scores: Scores) -> None:

@@ -35,7 +35,7 @@ def of_scores(record: Record, scores: Scores, windows: Mapping[str, tuple[float,
         "solution_error": "solution error",
         "rom_error": "ROM error",
         "projection_error": "projection error",
-    }
+    } | ({"error_estimate": "estimate without a reference"} if "error_estimate" in series else {})
     errors = [
         Curve(method, times[1:], series[k][1:], label, line) for line, (k, label) in enumerate(parts.items())
     ]

@@ -101,6 +101,8 @@ class Record:
             values["I"] = "x".join(map(str, values["I"]))
         values["window"] = values["window"] if config.rom.get("overlap") else "none"
         values["integrator"] = "none" if config.task == "project" else values["integrator"]
+        if config.projection == "flow_map":
+            values["integrator"] = "flow_map"
         return {key: values[key] for key in HYPERPARAMETERS if isinstance(values.get(key), int | float | str)}
 
     def finish(self, status: str, message: str | None = None, *, log: bool = True) -> dict[str, Any]:

@@ -60,10 +60,16 @@ def score(model: ReducedModel, reference: Snapshots) -> Scores:
         "energy_rate": _energy_rates(model, coefficients, times),
     }
     shaped = {name: values.cpu().view(reference.trajectories, -1) for name, values in series.items()}
+    if model.discrete:
+        firsts = reference.select([0]).batches()
+        estimates = [model.error_estimate(first, times, start=times[0].item()) for first in firsts]
+        shaped["error_estimate"] = torch.cat(estimates).cpu()
     return Scores(reference.times, shaped, coefficients, seconds, str(plan))
 
 
 def _energy_rates(model: ReducedModel, coefficients: Tensor, times: Tensor) -> Tensor:
+    if model.discrete:
+        return torch.gradient(model.energy(coefficients), spacing=(times.to(coefficients),), dim=1)[0]
     if model.depends_on_time:
         return torch.stack([*map(model.energy_rate, coefficients.unbind(1), times.tolist())], 1)
     return torch.cat([model.energy_rate(part) for part in coefficients.flatten(0, 1).split(32)])

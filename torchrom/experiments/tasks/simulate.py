@@ -5,11 +5,13 @@ from functools import singledispatch
 
 import torch
 
+from torchrom.data.snapshots import Snapshots
 from torchrom.errors import InstabilityError
 from torchrom.experiments.cases import Case, open_case
 from torchrom.experiments.config.composing import build
 from torchrom.experiments.config.settings import Settings
 from torchrom.experiments.methods import Built
+from torchrom.experiments.methods.flow_maps import reached
 from torchrom.experiments.results import diagnosis, figures
 from torchrom.experiments.results.output import write_output
 from torchrom.experiments.results.record import Record
@@ -32,7 +34,7 @@ def prepare(settings: Settings, record: Record) -> tuple[Case, Built]:
     record.add(dof=model.dof, nnz=model.nnz)
     if built.basis is not None and model.dof >= math.prod(model.basis.field_shape):
         console.say(f"With {model.dof} unknowns this model is no smaller than the full one. Lower I or q.")
-    if "dt" not in settings.given and model.dt != "auto":
+    if "dt" not in settings.given and model.dt != "auto" and not model.discrete:
         try:
             model.integrator.check_step(model.during(*case.snapshots.times[[0, -1]].tolist()), model.dt)
         except InstabilityError:
@@ -54,17 +56,20 @@ def report(case: Case, built: Built, model: ReducedModel, record: Record) -> Non
     if built.basis is not None:
         figures.of_basis(record, built.basis)
     record.save(model)
-    write_output(case.settings, record, model, case.snapshots.select([0]), case.snapshots.times)
+    write_output(case.settings, record, model, case.snapshots.select([0]), _reference(case, model).times)
+
+
+def _reference(case: Case, model: ReducedModel) -> Snapshots:
+    return reached(case.snapshots, float(model.dt)) if model.discrete else case.snapshots
 
 
 @singledispatch
 def evaluate(case: Case, model: ReducedModel, record: Record, *, brief: bool = False) -> dict[str, float]:
     """Return the solution errors. Unless `brief`, also record them with all other results and figures."""
-    scores = score(model, case.snapshots)
+    scores = score(model, reference := _reference(case, model))
     errors, projections = {"solution_error": scores.mean("solution_error")}, {}
     for name, part in case.split._asdict().items():
-        if len(part := case.scored(part)):
-            steps = torch.searchsorted(case.snapshots.times, part.times)
+        if len(part := case.scored(part)) and (steps := torch.isin(reference.times, part.times)).any():
             solution, projection = (
                 scores.series[f"{kind}_error"][part.positions[0]][:, steps].mean().item()
                 for kind in ("solution", "projection")
@@ -80,7 +85,10 @@ def evaluate(case: Case, model: ReducedModel, record: Record, *, brief: bool = F
             gradient_error=scores.mean("gradient_error"), energy_drift=(energy[-1] / energy[0] - 1).item()
         )
         record.add(seconds_online=scores.seconds)
+        if "error_estimate" in scores.series:
+            record.add(error_estimate=scores.mean("error_estimate"))
+        diagnosis.tell_of_slowness(case, model, scores)
         figures.of_scores(record, scores, case.windows)
         ours = decoded(model.basis, scores.coefficients, scores.times)
-        figures.of_comparison(record, case.snapshots, ours)
+        figures.of_comparison(record, reference, ours)
     return errors

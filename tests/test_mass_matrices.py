@@ -82,7 +82,8 @@ def test_from_files_on_the_command_line(cli, matrices, tmp_path):
     assert outcome.metrics["solution_error"] < 0.01
     model = torchrom.load(outcome.folder / "model.safetensors")
     np.testing.assert_allclose(model.basis.grid.coordinates(1), Y, atol=1e-14)
-    assert (model.predict(torch.zeros(1, 25, 17), [1.0]) - 1).abs().max() < 0.05  # du/dt = 2t.
+    rate = model.rate(torch.zeros(model.state_shape), 1.5)
+    torch.testing.assert_close(rate, model.basis.encode(torch.full((1, 25, 17), 3.0)))
     cli(*common, "problem.mass=M.mtx", fails="name 'nu'")
     cli(*common, "problem.mass=K.mtx", "problem.parameters.nu=1", fails="not positive definite")
     cli(*common, "problem.mass=A.mtx", "problem.parameters.nu=1", fails="not symmetric")

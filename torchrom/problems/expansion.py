@@ -5,6 +5,7 @@ Anything else is sampled, and interpolated empirically: the fields span the samp
 value at one well-chosen point. So the weights of a formula are formulas, as smooth as it is.
 """
 
+import ast
 import inspect
 import itertools
 import warnings
@@ -120,7 +121,9 @@ class Expansion:
         groups: dict[str, list[str]] = {}
         for number, formula in enumerate(formulas):
             for weight, field in formula.separated(space | bound) or []:
-                groups.setdefault(weight, ["0"] * len(texts))[number] = field
+                factor, rest = _without_numbers(weight)
+                group, field = groups.setdefault(rest, ["0"] * len(texts)), product(factor, field)
+                group[number] = field if group[number] == "0" else f"{group[number]} + {field}"
         return [
             (product(outer, inner), fields)
             for outer, group in groups.items()
@@ -289,6 +292,25 @@ class Expansion:
             if not (now - later).norm() < 1e-9 * now.norm():
                 return False
         return True
+
+
+def _without_numbers(weight: str) -> tuple[str, str]:
+    """A product's constant factors and its others, so that components with like weights stay together."""
+    pending, factors = [(Formula(weight).tree, "{}")], list[str]()
+    while pending:
+        node, form = pending.pop()
+        match node:
+            case ast.BinOp(left, ast.Mult(), right):
+                pending += [(left, form), (right, form)]
+            case ast.BinOp(left, ast.Div(), right):
+                pending += [(left, form), (right, "1/({})" if form == "{}" else "{}")]
+            case ast.UnaryOp(ast.USub(), operand):
+                pending.append((operand, form))
+                factors.append("-1")
+            case _:
+                factors.append(form.format(ast.unparse(node)))
+    others = sorted(factor for factor in factors if Formula(factor).names)
+    return product(*(factor for factor in factors if factor not in others)), product(*others)
 
 
 def at_time(function: Callable[..., Any], t: float) -> Callable[..., Any]:

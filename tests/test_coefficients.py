@@ -160,3 +160,32 @@ def test_a_batch_of_viscosities():
 def test_bad_input(options, message):
     with pytest.raises(InputError, match=message):
         AdvectionDiffusion(RING, **{"velocity": [1, 0]} | options)
+
+
+@pytest.mark.parametrize("plan", ["dense", "sparse"])
+def test_magnus_is_of_fourth_order_in_a_flow_with_a_source(plan):
+    options = {"forcing": "sin(x)", "signal": "cos(2*t)"}
+    problem = AdvectionDiffusion(
+        Grid((8, 8), RING.bounds, True), ["sin(y)*cos(t)", "t*cos(x)"], 0.02, BLOB, **options
+    )
+    exact = problem.solve([2.0], dt=0.004, start=0.4)[0]
+    runs = (
+        problem.solve([2.0], dt=dt, integrator=torchrom.Magnus(), start=0.4, plan=plan) for dt in (0.2, 0.1)
+    )
+    coarse, fine = ((run[0] - exact).norm() for run in runs)
+    assert 14 < coarse / fine < 18
+
+
+def test_magnus_takes_steps_beyond_the_limit_of_rk4_also_in_a_batch():
+    options = {"parameters": {"e": 0.25, "a": [0.5, 1.0]}, "ranges": {"t": (0, 10)}}
+    problem = AdvectionDiffusion(BOX, [f"a*({part})" for part in GYRE], 0.02, "x*y", **options)
+    with pytest.raises(torchrom.InstabilityError):
+        problem.solve([1.0], dt=0.25)
+    exact = problem.solve([1.0], dt=0.01).load()
+    assert (
+        problem.solve([1.0], dt=0.25, integrator=torchrom.Magnus()).load() - exact
+    ).norm() < 1e-3 * exact.norm()
+    with pytest.raises(InputError, match="linear equations"):
+        torchrom.Problem(BOX, {}, nonlinear=torch.sin).solve(
+            [1.0], noise(1, 24, 12), integrator=torchrom.Magnus()
+        )

@@ -11,7 +11,7 @@ from torchrom.fast_terms.declared import Local
 from torchrom.flow_maps import flow_map
 from torchrom.flows import Kolmogorov, fourier_model
 from torchrom.grid import Grid
-from torchrom.integrators import RK4, CrankNicolson, Exponential, GaussLegendre, Integrator
+from torchrom.integrators import RK4, CrankNicolson, Exponential, GaussLegendre, Integrator, Magnus
 from torchrom.models import ReducedModel, coarse_model, galerkin
 from torchrom.pde import PDE
 from torchrom.problems import AdvectionDiffusion, Burgers, KdV, Problem
@@ -36,6 +36,7 @@ __all__ = [
     "KdV",
     "Kolmogorov",
     "Local",
+    "Magnus",
     "Patches",
     "Problem",
     "ReducedModel",

@@ -24,13 +24,13 @@ time:
   end: 15
   interval: 0.25
   dt: auto
-  integrator: rk4
+  integrator: magnus
   train: [0, 7.5]
   validation: [7.5, 10]
   test: [10, 15]
 
 defaults_for:
-  all: { I: [16, 8], q: 20, dt: auto, window: sin2, integrator: rk4 }
+  all: { I: [16, 8], q: 20, dt: auto, window: sin2, integrator: magnus }
   gpod: { q: 31 }
   lopod: { q: 12 }
   coarse: { coarsening: 2 }

@@ -30,6 +30,6 @@ time:
   test: [6, 12]
 
 defaults_for:
-  all: { I: [16, 4], q: 30, dt: auto, window: sin2, integrator: rk4 }
-  lopod: { q: 20 }
+  all: { I: [8, 2], q: 40, dt: auto, window: sin2, integrator: rk4 }
+  lopod: { q: 25 }
   coarse: { coarsening: 2 }

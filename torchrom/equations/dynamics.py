@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cache, reduce
 from operator import add
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 #: None serves an equation that does not depend on time.
 Time = float | None
+Shares = Sequence[tuple[Time, float]]
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Dynamics:
         drive: t ↦ the other sources.
         nonlinear: (z, t) ↦ the nonlinear terms.
         varying: (base, z, t) ↦ base plus the whole linear part, if that is not G.
+        averaged: Times with their shares ↦ that mean of the linear part, if it is not G.
     """
 
     frame: Frame
@@ -44,6 +46,7 @@ class Dynamics:
     nonlinear: Callable[..., Tensor] | None = None
     drive: Callable[[Time], Tensor] | None = None
     varying: Callable[[Tensor, Tensor, Time], Tensor] | None = None
+    averaged: Callable[[Shares], Generator] | None = None
 
     def _others(self, z: Tensor, t: Time) -> Tensor:
         total = self.forcing
@@ -78,6 +81,13 @@ class Dynamics:
         """Whether the remainder depends on the state."""
         return self.nonlinear is not None or self.varying is not None
 
+    def held(self, shares: Shares) -> "Dynamics":
+        """The steady equation whose operator and sources are means over these times."""
+        parts = [] if self.forcing is None else [self.forcing]
+        parts += [share * self.drive(t) for t, share in shares if self.drive]
+        generator = self.generator if self.averaged is None else self.averaged(shares)
+        return Dynamics(self.frame, generator, reduce(add, parts) if parts else None, self.nonlinear)
+
     def for_one_step(self) -> "Dynamics":
         return replace(self, generator=self.generator.for_one_step())
 
@@ -111,7 +121,7 @@ def build_dynamics(system: "System", symmetry: Symmetry | None) -> Dynamics:
     fixed = not (system.outlook.operator_batch or system.operator_varies)
     forcing, drive = _sources(system, frame)
     nonlinear = _nonlinear(system, evaluated, frame) if evaluated else None
-    return Dynamics(frame, generator, forcing, nonlinear, drive, None if fixed else _varying(system, form))
+    return Dynamics(frame, generator, forcing, nonlinear, drive, *(() if fixed else _varying(system, form)))
 
 
 def _is_batch(weight: Value) -> bool:
@@ -163,7 +173,9 @@ def _nonlinear(system: "System", terms: Sequence[Nonlinear], frame: Frame) -> Ca
     return nonlinear
 
 
-def _varying(system: "System", form: Form | None) -> Callable[[Tensor, Tensor, Time], Tensor]:
+def _varying(
+    system: "System", form: Form | None
+) -> tuple[Callable[..., Tensor], Callable[[Shares], Generator]]:
     terms, values, like, gram = system.listed.operators, system.values, system.like, system.gram
     stack = None if form is None else torch.stack([_matrices(form, term.operator, like) for term in terms])
     combination = system.listed.combination
@@ -172,11 +184,11 @@ def _varying(system: "System", form: Form | None) -> Callable[[Tensor, Tensor, T
     def kernel(weights: list[Value]) -> Kernel:
         if stack is not None:
             matrices = combined(weights, stack).mT
-            return lambda base, z, alpha: base + multiply(z, matrices)
+            return lambda base, z, alpha: torch.add(base, multiply(z, matrices), alpha=alpha)
         sparse = combination.kernel(weights)
         if gram.matrix is None:
             return sparse
-        return lambda base, z, alpha: base + gram.solve(sparse(torch.zeros_like(z), z, 1.0))
+        return lambda base, z, alpha: base + gram.solve(sparse(torch.zeros_like(z), z, alpha))
 
     def varying(base: Tensor, z: Tensor, t: Time) -> Tensor:
         now = values.at(t)
@@ -195,4 +207,16 @@ def _varying(system: "System", form: Form | None) -> Callable[[Tensor, Tensor, T
             latest[:] = mode, numbers, kernel(weights)
         return latest[2](base, z, 1.0)
 
-    return varying
+    @cache
+    def radius() -> float:
+        return system.spectrum.outer(20).abs().max().item()
+
+    def averaged(shares: Shares) -> Generator:
+        moments = [(values.at(t), share) for t, share in shares]
+        means = [sum(share * now.weight(term.weight, like) for now, share in moments) for term in terms]
+        multiply_add = kernel([*map(_single, means)])
+        generator = Generator(lambda z: multiply_add(torch.zeros_like(z), z, 1.0), radius)
+        generator.add = multiply_add
+        return generator
+
+    return varying, averaged

@@ -30,7 +30,7 @@ class Generator:
     """
 
     def __init__(self, apply: Map, radius: Callable[[], float]) -> None:
-        self.apply, self._radius = apply, radius
+        self.apply, self.radius = apply, radius
         #: `(base, x, alpha) ↦ base + alpha·Gx`
         self.add: Kernel = lambda base, x, alpha: torch.add(base, apply(x), alpha=alpha)
         #: Whether its factorizations serve many steps, and are worth keeping.
@@ -68,7 +68,7 @@ class Generator:
 
     def exponential(self, dt: float, order: int) -> Callable[..., Tensor]:
         """(v₀, …, v_order) ↦ Σ φₖ(dt·G)vₖ, where φ₀ = exp and φₖ(z) = (φₖ₋₁(z) − φₖ₋₁(0))/z."""
-        parts = max(1, math.ceil(dt * self._radius() / 3))
+        parts = max(1, math.ceil(dt * self.radius() / 3))
 
         def combine(state: Tensor, *sources: Tensor) -> Tensor:
             # The sum solves u′ = dt·Gu + Σ vₖ sᵏ⁻¹/(k−1)! from u(0) = v₀ to s = 1. Step by Taylor series.

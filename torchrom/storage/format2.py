@@ -19,6 +19,7 @@ from torchrom.flow_maps.model import FlowMap, Input
 from torchrom.formulas import Formula
 from torchrom.grid import Grid
 from torchrom.integrators.base import Integrator, Step
+from torchrom.integrators.magnus import Magnus
 from torchrom.linalg.dense import DenseMatrix
 from torchrom.models.reduced import ReducedModel
 from torchrom.pde.pointwise import Pointwise
@@ -135,6 +136,7 @@ PARTS = [
     plain("cell tables", CellTables, "tiles shared odd own"),
     plain("function on patches", OnPatches, "function channels patch fields"),
     plain("dense matrix", DenseMatrix, "matrix"),
+    plain("magnus", Magnus, ""),
     plain("source", Source, "field"),
     Part("values", Values, _values, _read_values),
     plain("formula", Formula, "text"),

@@ -13,7 +13,7 @@ import torch
 from torchrom._checks import whole_number
 from torchrom._files import write_text
 from torchrom.errors import InputError
-from torchrom.experiments.benchmark import against_peers, commands, equations, plans, scaling
+from torchrom.experiments.benchmark import against_peers, commands, equations, plans, scaling, systems
 from torchrom.experiments.benchmark.timing import Tables
 from torchrom.experiments.cli import guarded, parser_with_list
 from torchrom.experiments.results.folder import clash
@@ -31,6 +31,11 @@ SUITES: dict[str, Callable[[int, int], Tables]] = {
     "lines": equations.lines,
     "growth": scaling.growth,
     "streaming": scaling.streaming,
+    "plume": systems.plume,
+    "driven": systems.driven,
+    "gyre": systems.gyre,
+    "fit": systems.fit,
+    "mass": systems.mass,
     "commands": commands.run,
 }
 

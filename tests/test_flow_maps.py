@@ -95,7 +95,7 @@ def test_a_step_is_the_projection_of_the_exact_one(case, own):
 
 @pytest.mark.parametrize(("viscosity", "time"), [(0, 3.0), (0.1, 1.0), (30, 0.5), (0, 1e-9)])
 def test_the_series_is_the_exponential(viscosity, time):
-    matrix = sheared((12, 10), viscosity).linear
+    matrix = sheared((12, 10), viscosity).linear_part
     series, dense, x = exponential_series(matrix.to_scipy(), time), matrix.dense(matrix.values), noise(120, 2)
     shifted = dense - series.centre * torch.eye(120).double()
     found = series.apply(lambda y, x, beta, alpha: y.addmm_(shifted, x, beta=beta, alpha=alpha), x)
@@ -106,7 +106,7 @@ def long_line(viscosity=0.0):
     source = AdvectionDiffusion(Grid(480, (0, 24), True), 1.0, viscosity, "exp(-9*(x - 3)**2)")
     speed = scipy.sparse.diags_array((1 + 0.2 * torch.sin(source.grid.coordinates(0) * math.pi / 12)).numpy())
     return Problem(
-        source.grid, speed @ source.linear.to_scipy() @ speed, initial_condition=source.initial_condition
+        source.grid, speed @ source.linear_part.to_scipy() @ speed, initial_condition=source.initial_condition
     )
 
 
@@ -132,7 +132,7 @@ def test_a_coupling_that_is_not_local_is_not_cut_off():
     source = long_line()
     jump = scipy.sparse.coo_array(([1.0, -1.0], ([10, 250], [250, 10])), shape=(480, 480))
     problem = Problem(
-        source.grid, source.linear.to_scipy() + jump, initial_condition=source.initial_condition
+        source.grid, source.linear_part.to_scipy() + jump, initial_condition=source.initial_condition
     )
     basis, start = learned(source, 24, 4), noise(1, 1, 480)
     expected = projected_steps(basis, exact_step(problem, 0.2), start, 1)
@@ -238,7 +238,9 @@ def test_a_killed_build_resumes_and_another_solver_is_not_mistaken(tmp_path):
         flow_map(counted, basis, 0.2, cache=tmp_path, progress=kill)
     for cache in (None, tmp_path, tmp_path):
         calls.clear()
-        assert torch.equal(flow_map(counted, basis, 0.2, cache=cache).linear.blocks, whole.linear.blocks)
+        assert torch.equal(
+            flow_map(counted, basis, 0.2, cache=cache).linear_part.blocks, whole.linear_part.blocks
+        )
         counts.append(sum(calls))
     assert counts[0] > counts[1] > counts[2]
     halved = flow_map(lambda u: advance(u) / 2, basis, 0.2, cache=tmp_path)

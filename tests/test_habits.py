@@ -101,3 +101,10 @@ def test_waves_whose_channels_are_not_scaled_get_a_warning_that_names_the_scale(
     else:
         first, second = map(float, messages[0].split("scale=[")[1].split("]")[0].split(","))
         assert second / first == pytest.approx(10, rel=1e-5)
+
+
+def test_the_terms_of_a_problem_can_be_swapped():
+    problem = Problem(Grid(4), -torch.eye(4), initial_condition=2.0)
+    assert problem.rate(problem.initial_condition).mean() == -2
+    problem.forcing, problem.nonlinear = torch.ones(1, 4, dtype=torch.float64), torch.square
+    assert problem.rate(problem.initial_condition).mean() == 3

@@ -67,7 +67,9 @@ def test_arnoldi_finds_the_rim_of_a_spectrum():
 @pytest.mark.parametrize("periodic", [True, False])
 def test_a_stencil_by_diagonals_gives_the_plain_product_and_gradients(periodic):
 
-    matrix = AdvectionDiffusion(Grid((40, 36), (0, math.pi), (True, periodic)), ["sin(y)", 0], 0.1).linear
+    matrix = AdvectionDiffusion(
+        Grid((40, 36), (0, math.pi), (True, periodic)), ["sin(y)", 0], 0.1
+    ).linear_part
     x, values = noise(3, matrix.size).requires_grad_(), matrix.values.requires_grad_()
     layout = by_diagonals(matrix.rows(), matrix.columns.long(), matrix.size)
     kernel = layout.kernel(layout.packed(values))

@@ -278,7 +278,10 @@ def test_a_state_dict_of_the_first_release_loads():
         "basis.modes": model.basis.modes,
         "basis.singular_values": model.basis.singular_values,
     }
-    state |= {"_linear.neighbours": model.linear.neighbours, "_linear.blocks": 2 * model.linear.blocks}
+    state |= {
+        "_linear.neighbours": model.linear_part.neighbours,
+        "_linear.blocks": 2 * model.linear_part.blocks,
+    }
     coefficients = noise(*model.state_shape)
     before = model.rate(coefficients)
     model.load_state_dict(state)

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import torch
@@ -196,7 +196,7 @@ class System(CachingModule):
         return Spectrum(self)
 
     @property
-    def linear(self) -> Operator:
+    def linear_part(self) -> Operator:
         """The linear part at t = 0."""
         now = self.values.at(self.span[0])
         weights = [now.weight(term.weight, self.like) for term in self.listed.operators]
@@ -209,7 +209,7 @@ class System(CachingModule):
     @property
     def operator(self) -> Tensor:
         """The matrix A of the linear part at t = 0, as a sparse CSR tensor on flattened states."""
-        return self.linear.to_sparse()
+        return self.linear_part.to_sparse()
 
     @property
     def forcing(self) -> Tensor | None:
@@ -221,6 +221,11 @@ class System(CachingModule):
         ]
         fields = [field if isinstance(w, float) and w == 1 else w * field for w, field in parts]
         return sum(fields[1:], fields[0]) if fields else None
+
+    @forcing.setter
+    def forcing(self, field: Tensor | None) -> None:
+        others = [term for term in self.listed if not isinstance(term, Source)]
+        self.listed = Terms(others if field is None else [*others, Source(field)])
 
     @property
     def nnz(self) -> int | None:
@@ -296,7 +301,7 @@ class System(CachingModule):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # Release 0.1.0 had one term of each kind, under these names.
         names = {"_linear.": "{}.operator.", "forcing": "{}.field", "_term.": "{}."}
-        kinds = (
+        kinds: tuple[Sequence[Term], ...] = (
             self.listed.operators,
             self.listed.forcings,
             [t for t in self.listed if isinstance(t, Nonlinear)],

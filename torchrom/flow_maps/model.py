@@ -78,7 +78,7 @@ class Input(Source):
 class Iteration(Integrator):
     """Applies the map. Nonlinear terms take half an interval before and after (Strang's splitting)."""
 
-    linear, discrete, products = True, True, 1
+    linear_step, discrete, products = True, True, 1
 
     def __init__(self, rate: float = 0.0) -> None:
         """`rate` is the spectral radius of the nonlinear terms."""
@@ -211,7 +211,7 @@ class FlowMap(ReducedModel):
         if not self.balanced:
             return super().operator
         frame, units = self.gram.plain(), torch.eye(self.size).to(self.like)
-        images = self.basis.gram.times(frame.leave(self.linear(frame.enter(units))))
+        images = self.basis.gram.times(frame.leave(self.linear_part(frame.enter(units))))
         return as_matrix("map", images.T, self.state_shape).to(self.like).to_sparse()
 
     def with_parameters(self, **values: Any) -> Self:

@@ -59,7 +59,7 @@ class Integrator(nn.Module):
     #: Which function that is, for the planner. By default, the resolvent.
     need: ClassVar[planner.Need | None] = None
     #: Whether the step of a linear equation is linear in z, so that its matrix can stand in for it.
-    linear: ClassVar[bool] = False
+    linear_step: ClassVar[bool] = False
     #: How often an explicit step evaluates the rate, for the planner.
     products: ClassVar[int] = 4
     #: Whether it serves flow maps, which no other can step.
@@ -67,8 +67,8 @@ class Integrator(nn.Module):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if "stepper" in vars(cls) and "linear" not in vars(cls):
-            cls.linear = False
+        if "stepper" in vars(cls) and "linear_step" not in vars(cls):
+            cls.linear_step = False
 
     def stepper(self, dynamics: Dynamics, dt: float) -> Stepper:
         """The function `step(z, t)` that advances working states by `dt`. Factorize here, not in it.
@@ -207,7 +207,9 @@ class Integrator(nn.Module):
         self, system: System, when: Schedule, batch: int = 1, rollouts: float = 1, forced: str | None = None
     ) -> planner.Plan:
         need = "nothing" if self.explicit else self.need or "resolvent"
-        work = planner.Work(need, self.linear, when.dt, when.stops, max(batch, 1), rollouts, self.products)
+        work = planner.Work(
+            need, self.linear_step, when.dt, when.stops, max(batch, 1), rollouts, self.products
+        )
         key = work, forced, system.outlook, torch.is_grad_enabled()
         return system.cached("plan", lambda: planner.plan(system, work, forced), key)
 
@@ -215,7 +217,7 @@ class Integrator(nn.Module):
         self, system: System, flat: Tensor, when: Schedule, progress: Progress | None, forced: str | None
     ) -> tuple[Tensor, planner.Plan]:
         """Flat states `(batch, time, size)`."""
-        if system.outlook.operator_batch and not (self.explicit and self.linear):
+        if system.outlook.operator_batch and not (self.explicit and self.linear_step):
             # Each member needs a factorization of its own.
             members = (
                 system.variant(values=system.values.member(i), _outlook=None) for i in range(len(flat))
@@ -251,7 +253,7 @@ class Integrator(nn.Module):
                 if plan.by_powers
                 else march(stepper(dynamics, when.dt), z, when, watch, progress)
             )
-            together = self.linear and not timed and system.outlook.batch is None
+            together = self.linear_step and not timed and system.outlook.batch is None
             states = side_steps(lambda rest: stepper(dynamics.for_one_step(), rest), states, when, together)
             if not watch.allows(states, when.moments[-1].item()):
                 for z, moment in zip(states.unbind(-3), when.moments.tolist(), strict=True):

@@ -15,7 +15,7 @@ class RK4(Integrator):
     """Explicit and of fourth order. Stable up to dt × spectral radius ≈ 2.8; it loses a little energy."""
 
     reach = 2.0
-    linear = True
+    linear_step = True
 
     def stepper(self, dynamics: Dynamics, dt: float) -> Stepper:
         add, rate = dynamics.generator.add, dynamics.rate

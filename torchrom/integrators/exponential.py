@@ -13,7 +13,7 @@ class Exponential(Integrator):
     Runge-Kutta method, whose step the stiffness of the steady linear part does not limit."""
 
     reach = 0.5
-    explicit, linear, need = False, True, "exponential"
+    explicit, linear_step, need = False, True, "exponential"
 
     def stepper(self, dynamics: Dynamics, dt: float) -> Stepper:
         generator, remainder = dynamics.generator, dynamics.remainder

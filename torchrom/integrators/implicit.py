@@ -58,7 +58,7 @@ class CrankNicolson(_Collocation):
     """
 
     reach = 0.4
-    linear = True
+    linear_step = True
 
     def stepper(self, dynamics: Dynamics, dt: float) -> Stepper:
         solve = dynamics.generator.resolvent(dt / 2)
@@ -78,7 +78,7 @@ class GaussLegendre(_Collocation):
     """Implicit and of fourth order, with two stages. The arguments are those of `CrankNicolson`."""
 
     reach = 1.5
-    linear, need = True, "complex resolvent"
+    linear_step, need = True, "complex resolvent"
 
     def stepper(self, dynamics: Dynamics, dt: float) -> Stepper:
         # With the second stage scaled by `ratio`, the Butcher matrix multiplies by a complex number, so

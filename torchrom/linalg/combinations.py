@@ -48,7 +48,9 @@ class _Sum(Operator):
 
     def norm_bound(self) -> float:
         sizes = (abs(w.item() if isinstance(w, Tensor) else w) for w, _ in self._parts)
-        return sum(size * part.norm_bound() for size, part in zip(sizes, self.operators, strict=True) if size)
+        return sum(
+            size * part.norm_bound() for size, (_, part) in zip(sizes, self._parts, strict=True) if size
+        )
 
     def seconds(self, batch: int) -> float:
         return sum(operator.seconds(batch) for _, operator in self._parts)

@@ -7,6 +7,7 @@ nav:
   - Home: index.md
   - Guides:
       - own-data.md
+      - learn.md
       - flow-map.md
       - predict.md
       - nonlinear.md

@@ -11,7 +11,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 # A null here, and an integrator or window left out, takes the value under problem.defaults_for.
-task: null # simulate, project, train or predict
+task: null # simulate, project, train, predict or learn
 projection: galerkin # or flow_map, for which dt is its interval, by default that of the snapshots
 I: null # subdomains per axis: a number, a list or auto
 q: null # modes per subdomain: a number or auto
@@ -63,6 +63,13 @@ data:
   header: null
   coordinate_column: null
   columns: null
+
+learn:
+  candidates: null # an equation whose parameters are to be found: "u_t = a*u*u_x + nu*u_xx + ..."
+  parameters: {} # those that are known: +learn.parameters.nu=0.01
+  sides: {} # as problem.sides; by default read off the data
+  walls: null # faces or points
+  refine: false # also fit the coefficients by gradient through the model
 
 train:
   loss: rollout # or term

@@ -32,6 +32,8 @@ RUNS = {
     "problem.forecast={starts:1,horizon:0.1,long_run:1} I=2 q=4 dt=0.1",
     "predict": "task=predict model=model.safetensors initial_condition=x times=[0.1,0.2]",
     "probes": "task=predict model=model.safetensors initial_condition=x times=[0.1] probes=[[0,1]]",
+    "learn": "task=learn problem=snapshots data.path=wave.npy data.axes=tx data.periodic=true I=2 q=5 "
+    "learn.refine=true",
     "train": f"{TRAIN} rom=lpod closure=stencil train.checkpoint_every=1",
     "train on the term": f"{TRAIN} closure=conv train.loss=term train.shifts=1 train.trajectories=1",
 }
@@ -51,6 +53,9 @@ def test_a_run_stays_on_its_gpu_and_agrees_with_the_cpu(cli, tmp_path, monkeypat
     np.save(tmp_path / "u.npy", noise(8, 2, 16).numpy())
     np.save(tmp_path / "L.npy", -0.1 * np.eye(16))
     np.save(tmp_path / "v.npy", np.exp(-0.1 * np.arange(8))[:, None] * noise(16).numpy())
+    np.save(
+        tmp_path / "wave.npy", np.exp(np.sin((np.arange(32) - 0.4 * np.arange(24)[:, None]) * np.pi / 16))
+    )
     torchrom.save(small_model()[1], tmp_path / "model.safetensors")
     expected = cli(*RUNS[name].split(), "device=cpu").metrics
     with pretending() as machine:

@@ -20,7 +20,7 @@ LAYERS = [
     {"problems"},
     {"pde"},
     {"models"},
-    {"closures", "flows", "flow_maps"},
+    {"closures", "flows", "flow_maps", "learning"},
     {"export", "plotting", "storage"},
     {"experiments"},
 ]

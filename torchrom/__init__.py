@@ -12,6 +12,7 @@ from torchrom.flow_maps import flow_map
 from torchrom.flows import Kolmogorov, fourier_model
 from torchrom.grid import Grid
 from torchrom.integrators import RK4, CrankNicolson, Exponential, GaussLegendre, Integrator, Magnus
+from torchrom.learning import learn
 from torchrom.models import ReducedModel, coarse_model, galerkin
 from torchrom.pde import PDE
 from torchrom.problems import AdvectionDiffusion, Burgers, KdV, Problem
@@ -48,6 +49,7 @@ __all__ = [
     "flow_map",
     "fourier_model",
     "galerkin",
+    "learn",
     "load",
     "metrics",
     "pod",

@@ -196,3 +196,13 @@ def flat_points(indices: Sequence[Tensor], shape: Sequence[int]) -> Tensor:
 
 def _outer(factors: Sequence[Tensor]) -> Tensor:
     return reduce(lambda left, right: left[..., None] * right, factors)
+
+
+def subdomains_along(grid: Grid, count: int) -> list[int]:
+    """About `count` parts on the longest axis and tiles as wide on the others, divisors if any is near."""
+    counts = []
+    for points in grid.shape:
+        aim = max(1, round(count * points / max(grid.shape)))
+        near = [n for n in range(max(1, aim - aim // 4), aim + aim // 4 + 1) if points % n == 0]
+        counts.append(min(near, key=lambda n: abs(n - aim), default=aim))
+    return counts

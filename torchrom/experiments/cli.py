@@ -70,7 +70,10 @@ def run(config: DictConfig) -> dict[str, Any]:
         return {}
     result = record.finish("ok", log=sweeping or settings.config.task != "predict")
     if sweeping:
-        key = next((k for k in ("solution_error", "projection_error_validation") if k in result), "status")
+        key = next(
+            (k for k in ("forecast_error", "solution_error", "projection_error_validation") if k in result),
+            "status",
+        )
         console.say(f"{folder.name}: {key.replace('_', ' ')} {console.number(result[key])}")
     else:
         record.summarize(result)

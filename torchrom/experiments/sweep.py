@@ -37,7 +37,7 @@ class SweepSummary(Callback):
         error = next(
             (
                 key
-                for key in ("solution_error", "projection_error_validation")
+                for key in ("forecast_error", "solution_error", "projection_error_validation")
                 if any(key in row for row in rows)
             ),
             "projection_error_train",

@@ -16,7 +16,8 @@ template: |
   Groups (choose with GROUP=OPTION):
   $APP_CONFIG_GROUPS
   Main keys:
-    task       simulate, project (bases and projection errors only) or train (a closure)
+    task       simulate, project (bases and projection errors only), train (a closure),
+               learn (an equation and its model, from snapshots alone) or predict (run a saved model)
     projection galerkin, or flow_map for a faster and more accurate model of fixed interval
     I          subdomains per axis: a number, a list or auto
     q          modes per subdomain: a number, or auto for the fewest that reach tol

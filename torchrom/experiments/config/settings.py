@@ -16,8 +16,10 @@ from torchrom.experiments.config.request import Request
 
 _GROUPS = ("problem", "rom", "integrator", "window", "closure")
 _CHOICES = {
-    "task": ("simulate", "project", "train", "predict"),
+    "task": ("simulate", "project", "train", "predict", "learn"),
     "projection": ("galerkin", "flow_map"),
+    "learn.refine": (True, False),
+    "learn.walls": (None, "faces", "points"),
     "dtype": ("float64", "float32"),
     "svd": ("auto", "exact", "randomized"),
     "compare": ("auto", True, False),
@@ -42,6 +44,7 @@ class Settings:
     Attributes:
         config: The resolved config. It is read-only but for `settle`, and ends up in the run's folder.
         given: Which of I, q and dt the user set. Only the others may be adapted to the data.
+        chosen: Which of the window and the integrator the user chose.
         typed: The keys that the user overrode.
         names: The chosen option of each config group.
         request: What to predict and write. `check` sets it.
@@ -77,6 +80,7 @@ class Settings:
             self.defaults["dt"] = "auto"
         for key in ("task", "I", "q", "dt"):
             config[key] = self.defaults.get(key) if config[key] is None else config[key]
+        self.chosen = {group for group in ("window", "integrator") if group in config}
         for group in ("window", "integrator"):
             if group not in config:
                 config[group], self.names[group] = option(group, self.defaults[group]), self.defaults[group]
@@ -85,6 +89,12 @@ class Settings:
         OmegaConf.set_readonly(config, True)
         if check:
             self.check()
+
+    @property
+    def learns(self) -> bool:
+        """Whether the run takes its equation from the snapshots."""
+        task = self.config.task
+        return task == "learn" or (task == "train" and "_target_" not in self.config.problem)
 
     def settle(self, values: Mapping[str, Any]) -> None:
         """Fill in what the run has decided, by dotted keys."""
@@ -149,11 +159,13 @@ class Settings:
         if "_target_" not in config.problem and config.task != "predict":
             if config.data.path is None:
                 raise InputError("problem=snapshots needs a file. Add data.path=FILE.")
-            if config.task != "project":
+            if config.task == "simulate":
                 raise InputError(
                     f"task={config.task} needs an equation, and problem=snapshots has none. "
-                    "Use task=project, or problem=linear problem.operator=FILE."
+                    "Use task=learn to find one, task=project, or problem=linear problem.operator=FILE."
                 )
+        if not self.learns and (unused := [key for key in self.typed if key.startswith("learn.")]):
+            raise InputError(f"{unused[0]} has no effect unless an equation is learned. Add task=learn.")
         if config.task == "train" and config.closure._target_ is None:
             raise InputError("task=train needs a closure. Add closure=stencil or closure=conv.")
         if config.task == "train":
@@ -169,7 +181,7 @@ class Settings:
 
 def _keys(config: dict[str, Any]) -> list[str]:
     """Dotted keys of the sections that are not passed on to a constructor, which checks its own."""
-    nested = [f"{section}.{key}" for section in ("data", "train") for key in config.get(section, {})]
+    nested = [f"{section}.{key}" for section in ("data", "train", "learn") for key in config.get(section, {})]
     return [*config, *nested]
 
 

@@ -10,6 +10,7 @@ from torchrom.errors import AccuracyWarning, InputError, TooFewModesError
 from torchrom.experiments.runtime import console
 from torchrom.grid import Grid
 from torchrom.metrics import projection_error
+from torchrom.tiling import subdomains_along
 
 #: `(subdomains, least modes) ↦ (basis, seconds)`
 Decompose = Callable[[Any, int], tuple[TiledBasis, float]]
@@ -29,19 +30,9 @@ def fits(subdomains: Any, grid: Grid) -> bool:
     )
 
 
-def _along(grid: Grid, count: int) -> list[int]:
-    """About `count` parts on the longest axis and tiles as wide on the others, divisors if any is near."""
-    counts = []
-    for points in grid.shape:
-        aim = max(1, round(count * points / max(grid.shape)))
-        near = [n for n in range(max(1, aim - aim // 4), aim + aim // 4 + 1) if points % n == 0]
-        counts.append(min(near, key=lambda n: abs(n - aim), default=aim))
-    return counts
-
-
 def candidates(grid: Grid) -> list[list[int]]:
     counts = [n for n in (2, 4, 8, 16, 32) if n * _NARROWEST_TILE <= max(grid.shape)]
-    return [_along(grid, count) for count in counts or [min(2, max(grid.shape))]]
+    return [subdomains_along(grid, count) for count in counts or [min(2, max(grid.shape))]]
 
 
 def usual_subdomains(grid: Grid) -> list[int]:

@@ -41,6 +41,7 @@ COLUMNS = (
     "seconds_offline",
     "velocity_error_t2",
     "solution_error_without_closure",
+    "forecast_error",
 )
 LOG_FILES = ("csv/metrics.csv", "csv/hparams.yaml")
 

@@ -143,8 +143,18 @@ class Record:
             parts = [result.get(f"{name}{part}") for part in ("", "_train", "_validation", "_test")]
             if any(part is not None for part in parts):
                 rows.append((name.replace("_", " "), *parts))
-        console.table(("", "all", "train", "validation", "test"), rows)
+        if rows:
+            console.table(("", "all", "train", "validation", "test"), rows)
+        forecasts = {
+            name: [f"forecast_error{part}{kind}" for kind in ("", "_persistence", "_dmd")]
+            for name, part in (("validation", "_validation"), ("test", ""))
+        }
+        if "equation_found" in result:
+            rows = [(name, *map(result.get, keys)) for name, keys in forecasts.items()]
+            console.table(("forecast error", "model", "persistence", "global DMD"), rows)
         hidden = (
+            *(key for keys in forecasts.values() for key in keys),
+            *("equation", "coefficients", "doubt", "best_fit"),
             "status",
             "I",
             "q",

@@ -19,6 +19,7 @@ from torchrom.experiments.config.settings import Settings
 from torchrom.experiments.results.record import Record
 from torchrom.experiments.runtime import console
 from torchrom.experiments.runtime.processes import HelperDone, is_main, lightning_arguments, quiet_lightning
+from torchrom.experiments.tasks.learn import prepare_learned, score_closure
 from torchrom.experiments.tasks.simulate import evaluate, prepare, report
 from torchrom.integrators.marching import schedule
 from torchrom.linalg.operators import negligible
@@ -28,7 +29,9 @@ from torchrom.models.reduced import ReducedModel
 def train(settings: Settings, record: Record) -> None:
     config = settings.config
     resume = _checkpoint(config.train.resume)
-    case, built = prepare(settings, record)
+    case, built, learned = (
+        prepare_learned(settings, record) if settings.learns else (*prepare(settings, record), None)
+    )
     plain_model = built.model
     if plain_model.dt == "auto":
         first = case.split.train.select(trajectories=[0])
@@ -40,6 +43,8 @@ def train(settings: Settings, record: Record) -> None:
     with quiet_lightning():
         _fit(case, model, record, resume)
     model.to(settings.device).eval()
+    if learned is not None:
+        score_closure(case, learned, model, record)
     without = evaluate(case, plain_model, record, brief=True)
     record.add(**{f"{name}_without_closure": value for name, value in without.items()})
     report(case, built, model, record)
@@ -163,6 +168,7 @@ def _identity(case: Case) -> str:
     problem = {
         key: value for key, value in config["problem"].items() if key not in ("training", "defaults_for")
     }
+    kept |= {"learn": config["learn"]} if case.settings.learns else {}
     return json.dumps([kept, problem, config["dt"], config["train"]["validation_window"]], sort_keys=True)
 
 

@@ -1,0 +1,138 @@
+"""The terms that an equation is built from by default."""
+
+import math
+from collections.abc import Sequence
+from itertools import combinations, combinations_with_replacement, product
+from typing import NamedTuple
+
+from torchrom.grid import Grid
+
+AXES = "xyz"
+#: Beyond this many channels, cubic terms hold one channel only.
+_FULLY_COUPLED = 4
+#: The highest wavenumber of a varying coefficient, by the number of axes.
+_FINEST = {1: 6, 2: 3, 3: 1}
+
+
+class Link(NamedTuple):
+    """Along one axis: differentiate `inner` times, multiply by a profile, and differentiate `outer` times."""
+
+    outer: int = 0
+    profile: str = "1"
+    inner: int = 0
+
+
+class Candidate(NamedTuple):
+    """Links applied to a product of channels.
+
+    Attributes:
+        factors: The channels of the product, in order.
+        links: One per axis.
+        slope: A channel and an axis, whose first derivative is one more factor.
+        level: How fine its profiles are. 0 is a constant coefficient.
+    """
+
+    factors: tuple[int, ...]
+    links: tuple[Link, ...]
+    slope: tuple[int, int] | None = None
+    level: int = 0
+
+    @property
+    def profile(self) -> str:
+        return "*".join(link.profile for link in self.links if link.profile != "1") or "1"
+
+    @property
+    def family(self) -> "Candidate":
+        """The same term with a constant coefficient, which stands for all that differ in profiles only."""
+        return Candidate(self.factors, tuple(link._replace(profile="1") for link in self.links), self.slope)
+
+    def written(self, names: Sequence[str]) -> tuple[int, str]:
+        """Its family as a number times a formula, in which `{}` stands for the coefficient."""
+        outer, inner = (
+            "".join(a * link[k] for a, link in zip(AXES, self.links, strict=False)) for k in (0, 2)
+        )
+        if self.slope is not None:
+            return 1, f"{{}}*{_product(self.factors, names)}*{names[self.slope[0]]}_{AXES[self.slope[1]]}"
+        if outer and inner:
+            return 1, f"d{outer}({{}}*{names[self.factors[0]]}_{inner})"
+        if not (axes := outer + inner):
+            return 1, f"{{}}*{_product(self.factors, names)}" if self.factors else "{}"
+        if len(self.factors) == 1 or (len(set(self.factors)) == 1 and len(axes) == 1):
+            parts = "{}", _product(self.factors[1:], names), f"{names[self.factors[0]]}_{axes}"
+            return len(self.factors), "*".join(filter(None, parts))
+        text = _product(self.factors, names)
+        for axis in dict.fromkeys(axes):
+            text = f"d{axis * axes.count(axis)}({text})"
+        return 1, f"{{}}*{text}"
+
+
+def _product(factors: Sequence[int], names: Sequence[str]) -> str:
+    powers = {names[channel]: factors.count(channel) for channel in factors}
+    return "*".join(name if power == 1 else f"{name}**{power}" for name, power in powers.items())
+
+
+def _links(grid: Grid, axes: Sequence[int] = (), inner: Sequence[int] = ()) -> tuple[Link, ...]:
+    return tuple(Link(axes.count(axis), "1", inner.count(axis)) for axis in range(grid.ndim))
+
+
+def _resolved(grid: Grid) -> list[int]:
+    """The axes that have enough points for derivatives."""
+    return [axis for axis, points in enumerate(grid.shape) if points >= 5]
+
+
+def constant_candidates(grid: Grid, channels: int) -> list[Candidate]:
+    """Products of up to three channels, with four derivatives of a channel, two of a power, else one."""
+    axes = _resolved(grid)
+    first, second = ([(axis,) * order for axis in axes] for order in (1, 2))
+    higher = [(axis,) * order for order in (3, 4) for axis in axes]
+    mixed = [pair * order for order in (1, 2) for pair in combinations(axes, 2)]
+    found = []
+    for degree in range(4):
+        for factors in combinations_with_replacement(range(channels), degree):
+            pure = len(set(factors)) == 1
+            if degree < 3 or pure or channels <= _FULLY_COUPLED:
+                orders = [(), *first * (degree > 0), *second * pure, *(higher + mixed) * (degree == 1)]
+                found += [Candidate(factors, _links(grid, order)) for order in orders]
+    return found
+
+
+def carrying_candidates(grid: Grid, channels: int, channel: int) -> list[Candidate]:
+    """One channel carried by the others, as in v*u_y. These are no derivatives of a product."""
+    others = [other for other in range(channels) if other != channel]
+    return [
+        Candidate((other,), _links(grid), (channel, axis)) for other in others for axis in _resolved(grid)
+    ]
+
+
+def varying_candidates(grid: Grid, channel: int) -> list[Candidate]:
+    """A source, a rate of growth, a velocity and a diffusivity, each times every profile."""
+    axes, own = _resolved(grid), (channel,)
+    families = [Candidate((), _links(grid)), Candidate(own, _links(grid))]
+    families += [Candidate(own, _links(grid, (), [axis])) for axis in axes]
+    families += [Candidate(own, _links(grid, [axis], [axis])) for axis in axes]
+    found = []
+    for family, chosen in product(families, product(*(_profiles(grid, a) for a in range(grid.ndim)))):
+        links = tuple(
+            link._replace(profile=text) for link, (_, text) in zip(family.links, chosen, strict=True)
+        )
+        found.append(family._replace(links=links, level=max(level for level, _ in chosen)))
+    return [term for term in found if term.level]
+
+
+def _profiles(grid: Grid, axis: int) -> list[tuple[int, str]]:
+    """Levels and formulas: waves along a periodic axis, and powers of the position between walls."""
+    (lower, upper), name, found = grid.bounds[axis], AXES[axis], [(0, "1")]
+    finest = min(_FINEST[max(1, len(_resolved(grid)))], grid.shape[axis] // 8)
+    for level in range(1, finest + 1):
+        if grid.periodic[axis]:
+            angle = f"{2 * math.pi * level / (upper - lower):.10g}*{name}".removeprefix("1*")
+            found += [(level, f"cos({angle})"), (level, f"sin({angle})")]
+        else:
+            half = (upper - lower) / 2
+            middle = round((lower + upper) / 2, 3 - math.floor(math.log10(half)))
+            place = f"({name} {'-+'[middle < 0]} {abs(middle):.12g})" if middle else name
+            place = f"({place}/{half:.4g})".replace("/1)", ")")
+            found += [
+                (level, f"{place}**{power}".removesuffix("**1")) for power in (2 * level - 1, 2 * level)
+            ]
+    return found

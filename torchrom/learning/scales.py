@@ -1,0 +1,75 @@
+"""The sizes, lengths and noise of snapshots. Every default of a fit is relative to these."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrom.data.snapshots import Snapshots
+
+#: The structure function reaches this share of its limit at the correlation length.
+_DECORRELATED = 0.4
+_NOISE_ORDER = 6
+_FRAMES = 12
+_PROBES = 4096
+_LONGEST_SERIES = 512
+
+
+class Scales(NamedTuple):
+    """Per channel, the root mean square and the deviation of white noise. Per axis, a correlation length
+    in points; and a correlation time in snapshots."""
+
+    sizes: Tensor
+    noise: Tensor
+    lengths: tuple[float, ...]
+    duration: float
+
+
+def spread(total: int, most: int) -> list[int]:
+    """At most `most` of the positions below `total`, evenly from the first to the last."""
+    return torch.linspace(0, total - 1, min(total, most), dtype=torch.float64).round().long().tolist()
+
+
+def measure(snapshots: Snapshots) -> Scales:
+    """From a few whole fields, and from the course of time at a few points."""
+    grid = snapshots.grid
+    valid = torch.ones(grid.shape, dtype=torch.bool) if snapshots.mask is None else snapshots.mask
+    count = max(2, min(_FRAMES, 2**23 // (snapshots.channels * grid.size)))
+    fields = torch.stack([snapshots[i].to("cpu", torch.float64) for i in spread(len(snapshots), count)])
+    sizes = fields[:, :, valid].square().mean((0, 2)).sqrt()
+    fields = fields.masked_fill(~valid, math.nan)
+    points = valid.flatten().nonzero()[:, 0][spread(int(valid.sum()), _PROBES)]
+    runs = [snapshots.select(slice(_LONGEST_SERIES), [i]) for i in spread(snapshots.trajectories, 4)]
+    series = torch.stack(
+        [torch.cat([b.cpu().flatten(2)[..., points].double() for b in run.batches()]) for run in runs]
+    )
+    # Each is (channel, ..., position along one axis).
+    lines = [fields.transpose(0, 1).movedim(2 + axis, -1) for axis in range(grid.ndim)]
+    course = series.permute(2, 0, 3, 1)
+    noise = torch.stack([_noise(line) for line in (*lines, course)]).amin(0).nan_to_num(posinf=0)
+    variance = fields[:, :, valid].transpose(0, 1).flatten(1).var(1)
+    signal = variance - noise**2
+    lengths = tuple(_correlation_length(line, signal, noise) for line in lines)
+    return Scales(sizes.where(sizes > 0, 1), noise, lengths, _correlation_length(course, signal, noise))
+
+
+def _noise(lines: Tensor) -> Tensor:
+    """A high difference leaves little but noise, and its median ignores fronts. inf if there is none."""
+    rough = lines.diff(n=_NOISE_ORDER).flatten(1).abs()
+    if not rough.numel():
+        return torch.full((len(lines),), math.inf, dtype=torch.float64)
+    gain = 0.6745 * math.sqrt(math.comb(2 * _NOISE_ORDER, _NOISE_ORDER))
+    return (rough.nanmedian(1).values / gain).nan_to_num(math.inf, math.inf)
+
+
+def _correlation_length(lines: Tensor, signal: Tensor, noise: Tensor) -> float:
+    """The least lag at which a channel has changed by a fair share of its variance, or else the longest."""
+    live, before, lag = signal > noise**2 / 4, (0, 0.0), 1
+    while lag < lines.shape[-1] and live.any():
+        change = (lines[..., lag:] - lines[..., :-lag]).square().flatten(1).nanmean(1) / 2 - noise**2
+        share = math.sqrt(max(0, (change / signal)[live].nan_to_num().max().item()) / _DECORRELATED)
+        if share >= 1:
+            return before[0] + (lag - before[0]) * (1 - before[1]) / (share - before[1])
+        before, lag = (lag, share), math.ceil(1.4 * lag)
+    return float(lines.shape[-1]) if live.any() else 1.0

@@ -367,7 +367,8 @@ def test_the_task_prints_a_command_that_gives_the_same_model(cli, file, burgers)
 
 
 def test_a_closure_makes_up_for_a_wrong_term(cli, file):
-    closure = "task=train closure=stencil trainer.max_epochs=4 train.window=1 train.batch_size=4 train.learning_rate=0.01"
+    closure = "task=train closure=stencil trainer.max_epochs=4 train.window=1"
+    closure += " train.batch_size=4 train.learning_rate=0.01"
     metrics = cli(
         *closure.split(), *file, "q=5", "dt=0.05", 'learn.candidates="u_t = -u*u_x + nu*u_xx + 0.3*u_x"'
     ).metrics

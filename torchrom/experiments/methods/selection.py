@@ -96,7 +96,8 @@ def _choose_modes(
     whole, seconds = decompose(subdomains, 1)
     while True:
         try:
-            return whole.truncate_to_error(validation, tolerance), whole, seconds
+            with console.progress("Choosing q") as report:
+                return whole.truncate_to_error(validation, tolerance, progress=report), whole, seconds
         except TooFewModesError:
             exhausted = len(whole.modes) % RANK_STEP or len(whole.modes) >= _MOST_MODES or not strict
             more = (whole, seconds) if exhausted else decompose(subdomains, 2 * len(whole.modes))
@@ -109,7 +110,8 @@ def _choose_modes(
                 console.say(
                     f"No q up to {count} reaches tol={tolerance:g} on the validation data, so q is {count}."
                 )
-                return whole.truncate(count), whole, seconds
+                # The search has factorized the Gram matrix of `whole` already.
+                return whole if count == len(whole.modes) else whole.truncate(count), whole, seconds
 
 
 def useful_modes(whole: TiledBasis) -> int:

@@ -70,18 +70,20 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
 @contextmanager
 def progress(description: str) -> Iterator[Callable[[float], None]]:
-    """Yield a function of the fraction done. It draws a bar, or in a log prints a line per half minute."""
+    """Yield a function of the fraction done. It draws a bar, or in a log prints lines ever less often."""
     terminal = Console(stderr=True)
     bar = Progress(console=terminal, transient=True, auto_refresh=False)
     with bar if terminal.is_terminal else nullcontext():
         task, drawn = bar.add_task(description, total=1.0), time.monotonic()
+        pause = 0.1 if terminal.is_terminal else 2.0
 
         def report(fraction: float) -> None:
-            nonlocal drawn
-            if time.monotonic() - drawn > (0.1 if terminal.is_terminal else 30):
+            nonlocal drawn, pause
+            if time.monotonic() - drawn > pause:
                 drawn = time.monotonic()
                 bar.update(task, completed=fraction, refresh=terminal.is_terminal)
                 if not terminal.is_terminal:
+                    pause = min(2 * pause, 30)
                     say(f"{description}: {fraction:.0%}", error=True)
 
         yield report

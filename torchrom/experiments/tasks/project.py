@@ -59,7 +59,7 @@ def project(settings: Settings, record: Record) -> None:
         subdomains = (
             list(basis.subdomains) if method.local else asked if usable else usual_subdomains(basis.grid)
         )
-        _compare(settings, record, taught, subdomains, {method.name: (whole, len(basis.modes))})
+        _compare(settings, record, taught, subdomains, {method.name: (whole, basis)})
 
 
 def _mention_scales(settings: Settings, data: Split) -> None:
@@ -71,7 +71,11 @@ def _mention_scales(settings: Settings, data: Split) -> None:
 
 
 def _compare(
-    settings: Settings, record: Record, data: Split, subdomains: Any, known: dict[str, tuple[TiledBasis, int]]
+    settings: Settings,
+    record: Record,
+    data: Split,
+    subdomains: Any,
+    known: dict[str, tuple[TiledBasis, TiledBasis]],
 ) -> None:
     from torchrom.plotting import style
 
@@ -92,7 +96,7 @@ def _compare(
         method = build(option("rom", name))
         size = frame * min(len(train), 64) * settings.dtype.itemsize
         if name in known:
-            whole, chosen = known[name]
+            whole, ready = known[name][0], {len(known[name][1].modes): known[name][1]}
         elif not method.local and settings.config.compare == "auto" and size > _GLOBAL_BYTES:
             console.say(
                 f"G-POD is left out: its modes alone take {size / 1e9:.1f} GB. compare=true includes it."
@@ -103,20 +107,13 @@ def _compare(
             wanted = (
                 1 if method.local else min(record.metrics["dof"], 1024, _GLOBAL_BYTES // (8 * frame)) or 1
             )
-            whole, chosen = (
-                method.decomposition(settings, train, subdomains if method.local else 1, wanted)[0],
-                0,
-            )
-        most, asked = useful_modes(whole), next(iter(known.values()))[1]
+            whole = method.decomposition(settings, train, subdomains if method.local else 1, wanted)[0]
+            ready = {}
+        most, asked = useful_modes(whole), len(next(iter(known.values()))[1].modes)
         with console.progress(f"Comparing {style.label(name)}") as report, warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)
-            curve = _curve(
-                whole.truncate(max(most, chosen)),
-                {min(asked, most), chosen} - {0},
-                thinned,
-                settings.config.tol,
-                report,
-            )
+            useful = whole.truncate(max([most, *ready]))
+            curve = _curve(useful, ready, {min(asked, most), *ready}, thinned, settings.config.tol, report)
         rows += [{"method": name, **row} for row in curve]
     record.files.write_text("comparison.csv", csv_text(rows))
     _plot(record, rows, target(rows, settings.config.tol, frame))
@@ -126,13 +123,21 @@ def _compare(
 
 
 def _curve(
-    whole: TiledBasis, wanted: set[int], data: dict[str, Snapshots], tolerance: float, report: Progress
+    whole: TiledBasis,
+    ready: dict[int, TiledBasis],
+    wanted: set[int],
+    data: dict[str, Snapshots],
+    tolerance: float,
+    report: Progress,
 ) -> list[Row]:
-    """Errors at the `wanted` q, at q spaced evenly on a logarithmic axis, and where `tolerance` is met."""
+    """Errors at the `wanted` q, at q spaced evenly on a logarithmic axis, and where `tolerance` is met.
+
+    `ready` has truncations by their q, whose Gram matrices are factorized already.
+    """
     rows: dict[int, Row] = {}
 
     def passes(modes: int) -> bool:
-        basis = whole.truncate(modes)
+        basis = ready[modes] if modes in ready else whole.for_errors(modes)
         errors = {part: projection_error(basis, snapshots) for part, snapshots in data.items()}
         held_out = torch.cat([values for part, values in errors.items() if part != "train"]).mean().item()
         means = {part: values.mean().item() for part, values in errors.items()}

@@ -239,16 +239,13 @@ class TiledBasis(Basis):
         columns, values = self.rows(points)
         return Rows((values * weights[..., None]).flatten(1), columns.flatten(1))
 
-    def _points(self) -> Tensor:
-        """`(tile, position)` into flattened fields, with their size where a tile is cut off."""
-
-        def build() -> Tensor:
-            points, size = self.tiling.points()[:, None], self.grid.size
-            channels = size * torch.arange(self.channels)[:, None]
-            table = torch.where(points < size, points + channels, size * self.channels)
-            return table.flatten(1).to(self.like.device)
-
-        return self.cached("points", build)
+    def _kinds(self) -> list[tuple[Tensor, Tensor]]:
+        """The table of each kind of cell, with the numbers of those cells."""
+        cells = self.cells
+        return self.cached(
+            "kinds",
+            lambda: [(table, (cells.kinds == k).nonzero()[:, 0]) for k, table in enumerate(cells.tables)],
+        )
 
     def _cell_modes(self) -> Tensor:
         """`(*half, mode, point)`: the modes cut into their cells, of which an overlapping axis has two."""
@@ -298,8 +295,14 @@ class TiledBasis(Basis):
         if (weight := self.pointwise(test=True)) is not None:
             fields = fields * weight
         if not self.tiling.even:
-            tiles = pad(fields.flatten(1), (0, 1))[:, self._points()]
-            return (tiles @ self.modes.flatten(1).T).flatten(1)
+            flat, width = pad(fields.flatten(1), (0, 1)), len(self.modes)
+            sums = flat.new_zeros(batch, self.tiling.tiles, width)
+            for table, own in self._kinds():
+                parts = (
+                    flat.index_select(1, self.cells.points[own].view(-1)).view(batch, len(own), -1) @ table
+                )
+                sums = sums.index_add(1, self.cells.tiles[own].view(-1), parts.view(batch, -1, width))
+            return sums.flatten(1)
         cut = fields.reshape(batch, self.channels, *(n for axis in axes for n in (axis.cells, axis.stride)))
         cells = cut.permute(0, *range(2, 2 * count + 2, 2), 1, *range(3, 2 * count + 2, 2)).flatten(count + 1)
         products = cells @ self._cell_modes().T

@@ -48,10 +48,13 @@ class _Level:
 
 
 class Dissection:
-    """The factorization of a real or complex `BlockSparse` matrix. Call it to solve."""
+    """The factorization of a real or complex `BlockSparse` matrix. Call it to solve.
 
-    def __init__(self, matrix: "BlockSparse") -> None:
-        self.tiles, self.width = matrix.tiles, matrix.width
+    If the matrix is real, symmetric and `definite`, fronts are factorized by Cholesky, in half the time.
+    """
+
+    def __init__(self, matrix: "BlockSparse", definite: bool = False) -> None:
+        self.tiles, self.width, self._definite = matrix.tiles, matrix.width, definite
         self._places = lattice_points(matrix.lattice).tolist()
         self._adjacent: list[set[int]] = [set() for _ in range(self.tiles)]
         for tile, neighbours in enumerate(matrix.neighbours.tolist()):
@@ -102,25 +105,36 @@ class Dissection:
         columns = local[matrix.neighbours[members]]
         mine = (torch.arange(count, device=device)[:, None] < own) | (columns < own)
         rows, slots = (mine & (columns >= 0)).nonzero().T
-        blocks = matrix.blocks.new_zeros(count, count, q, q)
-        blocks.index_put_((rows, columns[rows, slots]), matrix.blocks[members[rows], :, slots], True)
-        whole = blocks.transpose(1, 2).reshape(count * q, count * q)
+        whole = matrix.blocks.new_zeros(count, q, count, q)
+        whole.transpose(1, 2).index_put_(
+            (rows, columns[rows, slots]), matrix.blocks[members[rows], :, slots], True
+        )
         for child in front.children:
-            index = (local[child.border][:, None] * q + torch.arange(q, device=device)).flatten()
-            whole[index[:, None], index] += child.schur
+            index, size = local[child.border], len(child.border)
+            spread = whole.new_zeros(size, q, count, q).index_add_(
+                2, index, child.schur.view(size, q, size, q)
+            )
+            whole.index_add_(0, index, spread)
             del child.schur
 
-        n = own * q
+        n, whole = own * q, whole.view(count * q, count * q)
+        triangular = torch.linalg.solve_triangular
+        identity = torch.eye(n, dtype=whole.dtype, device=device)
+        if self._definite:
+            lower, failed = torch.linalg.cholesky_ex(whole[:n, :n])
+            if not failed:  # Round-off may have made a nearly singular front indefinite.
+                right = triangular(lower, whole[:n, n:], upper=False)
+                front.schur = torch.addmm(whole[n:, n:], right.T, right, alpha=-1).contiguous()
+                down, back = triangular(lower, identity, upper=False), -triangular(lower.T, right, upper=True)
+                return down, back.T, down.T, back
         permutation, lower, upper = torch.linalg.lu(whole[:n, :n])
         if not upper.diagonal().ne(0).all():
             raise InstabilityError("The matrix of the implicit step is singular. Change dt.")
         # The two triangles are inverted apart: their product would square the loss of digits.
-        triangular = torch.linalg.solve_triangular
-        identity = torch.eye(n, dtype=whole.dtype, device=device)
         permutation = permutation.to(whole.dtype)
         left = triangular(upper, whole[n:, :n], upper=True, left=False)
         right = triangular(lower, permutation.T @ whole[:n, n:], upper=False)
-        front.schur = whole[n:, n:] - left @ right
+        front.schur = (whole[n:, n:] - left @ right).contiguous()
         down, up = triangular(lower, permutation.T, upper=False), triangular(upper, identity, upper=True)
         return down, -left @ down, up, -up @ right
 

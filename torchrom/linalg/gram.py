@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchrom.errors import AccuracyWarning, InputError
 from torchrom.linalg import costs
-from torchrom.linalg.blocks import Blocks
+from torchrom.linalg.blocks import Blocks, BlockSparse
+from torchrom.linalg.dissection import Dissection
 from torchrom.linalg.frames import Form, Frame, eigen_frame
 from torchrom.linalg.lattices import wavenumbers
 from torchrom.linalg.operators import DENSE_LIMIT, Operator, negligible, seeded_noise
@@ -123,7 +124,8 @@ class Factorized(Gram):
 
     def __init__(self, matrix: Operator, like: Tensor) -> None:
         self.matrix, self.like = matrix, like
-        solve = (self.definite() or matrix).solver()
+        shifted = self.definite() or matrix
+        solve = Dissection(shifted, definite=True) if isinstance(shifted, BlockSparse) else shifted.solver()
         assert solve is not None
         self._solve = solve
 

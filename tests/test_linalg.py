@@ -86,3 +86,14 @@ def test_an_inverse_by_halves_is_accurate_or_left_to_lapack():
     for matrices in (near, near + 0.01j * near.mT, swapped):
         assert torch.allclose(inverse(matrices) @ matrices, torch.eye(300).to(matrices), atol=1e-12)
     assert inverse(0 * near) is None
+
+
+@pytest.mark.parametrize("shift", [30.0, -30.0])
+def test_dissection_by_cholesky_solves_too_and_yields_to_lu_where_it_must(shift):
+    chain = torch.arange(11)
+    links = noise(11, 3, 3)
+    places = torch.cat([chain, chain + 1]), torch.cat([chain + 1, chain])
+    matrix = BlockSparse.from_entries(*places, torch.cat([links, links.mT]), (12,)).shifted(shift)
+    dense, right = matrix.dense(LIKE), noise(2, 36)
+    assert distance(dense.diagonal(), torch.full_like(right[0], shift)) == 0
+    assert distance(Dissection(matrix, definite=True)(right), torch.linalg.solve(dense, right.T).T) < 1e-12

@@ -37,6 +37,7 @@ SUITES: dict[str, Callable[[int, int], Tables]] = {
     "fit": systems.fit,
     "mass": systems.mass,
     "commands": commands.run,
+    "snapshots": commands.own_data,
 }
 
 

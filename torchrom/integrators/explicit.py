@@ -1,6 +1,9 @@
 """The classical Runge-Kutta method."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +14,18 @@ from torchrom.integrators.base import Integrator
 from torchrom.integrators.marching import Stepper, later
 
 
+def _remembering(drive: Callable[[Time], Tensor]) -> Callable[[Time], Tensor]:
+    """Stages share their times, up to round-off, and so their sources."""
+    latest: list[Any] = []
+
+    def remembered(t: Time) -> Tensor:
+        if not latest or t is None or not math.isclose(t, latest[0], rel_tol=1e-15):
+            latest[:] = t, drive(t)
+        return latest[1]
+
+    return remembered
+
+
 class RK4(Integrator):
     """Explicit and of fourth order. Stable up to dt × spectral radius ≈ 2.8; it loses a little energy."""
 
@@ -18,6 +33,8 @@ class RK4(Integrator):
     linear_step = True
 
     def stepper(self, dynamics: Dynamics, dt: float) -> Stepper:
+        if dynamics.drive is not None:
+            dynamics = replace(dynamics, drive=_remembering(dynamics.drive))
         add, rate = dynamics.generator.add, dynamics.rate
 
         def horner(z: Tensor, t: Time = None) -> Tensor:

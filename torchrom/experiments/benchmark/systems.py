@@ -179,13 +179,15 @@ def gyre(points: int, repeats: int) -> Tables:
     model, seconds = _timed(lambda: galerkin(problem, pod(train, subdomains=(16, 8), modes=20), Magnus()))
     models = {"L-POD, Magnus": (model, seconds), "L-POD, RK4": (model.variant(integrator=RK4()), seconds)}
     rows = _against_the_full_model(models, min(s for _, s in results.values()), truth, times, repeats)
+    for row in rows:
+        row["full model by RK4 ÷ this"] = results["torchrom, RK4"][1] / row["online s"]
     return {"The double gyre's full model": full, "The double gyre": rows}
 
 
-def _fitted(predict: Callable[[], Tensor], data: Tensor, logarithms: nn.Parameter) -> int:
+def _fitted(predict: Callable[[], Tensor], data: Tensor, offsets: nn.Parameter) -> int:
     """Run L-BFGS, and return how often it asked for the gradient."""
     optimizer = torch.optim.LBFGS(
-        [logarithms], max_iter=30, tolerance_change=1e-9, line_search_fn="strong_wolfe"
+        [offsets], max_iter=30, tolerance_change=1e-9, line_search_fn="strong_wolfe"
     )
     losses = []
 
@@ -202,7 +204,7 @@ def _fitted(predict: Callable[[], Tensor], data: Tensor, logarithms: nn.Paramete
 def fit(points: int, repeats: int) -> Tables:
     """Viscosity and speed by gradient, through the reduced and the full model. Each is timed once."""
     true, times = torch.tensor([1e-3, 1.0], dtype=torch.float64), [1.0, 2.0, 3.0, 4.0]
-    guess, logarithms = true * true.new_tensor([1.2, 0.8]), nn.Parameter(true.new_zeros(2))
+    guess, offsets = true * true.new_tensor([1.2, 0.8]), nn.Parameter(true.new_zeros(2))
     blobs = advection_case(f"problem.shape={points}").equation
     flow = ["speed*(0.9*cos(x - y) + 0.1*sin(y))", "speed*(0.9*cos(x - y) + 0.1*cos(x))"]
     values = {"nu": guess[0].item(), "speed": guess[1].item()}
@@ -210,25 +212,29 @@ def fit(points: int, repeats: int) -> Tables:
     data = problem.with_parameters(nu=true[0], speed=true[1]).solve(times).load()[0]
 
     def now(system: Any) -> Any:
-        nu, speed = guess * logarithms.exp()
+        nu, speed = guess * (1 + offsets.tanh() / 2)
         return system.with_parameters(nu=nu, speed=speed)
+
+    def stable_step(system: Any) -> float:
+        return RK4().auto_step(system.with_parameters(**{k: 1.5 * v for k, v in values.items()}), times)
 
     def offline() -> ReducedModel:  # It knows the guess only.
         train = problem.solve(torch.linspace(0, 5, 11, dtype=torch.float64))
-        return galerkin(problem, pod(train, subdomains=8, modes=_FIT_MODES))
+        model = galerkin(problem, pod(train, subdomains=8, modes=30))
+        return model.variant(dt=stable_step(model))
 
     model, building = _timed(offline)
-    first = model.basis.encode(start)
+    first, dt = model.basis.encode(start), stable_step(problem)
     ways = {
         "L-POD": (lambda: now(model).rollout(first, times), model.basis.encode(data)),
-        "full": (lambda: RK4()(now(problem), start, times), data),
+        "full": (lambda: RK4()(now(problem), start, times, dt), data),
     }
     rows = []
     for name, (predict, target) in ways.items():
-        logarithms.detach().zero_()
+        offsets.detach().zero_()
         with torch.enable_grad():
-            count, seconds = _timed(partial(_fitted, predict, target, logarithms))
-        errors = (guess * logarithms.exp() / true - 1).tolist()
+            count, seconds = _timed(partial(_fitted, predict, target, offsets))
+        errors = (guess * (1 + offsets.tanh() / 2) / true - 1).tolist()
         rows.append({"model": name, "viscosity off by": errors[0], "speed off by": errors[1]})
         rows[-1] |= {"gradients": count, "seconds": seconds}
     full, reduced = rows[1]["seconds"], rows[0]["seconds"]
@@ -238,9 +244,6 @@ def fit(points: int, repeats: int) -> Tables:
         "with offline": full / (reduced + building),
     }
     return {"Viscosity and speed from a start 20 % off": rows}
-
-
-_FIT_MODES = 30
 
 
 def mass(points: int, repeats: int) -> Tables:
@@ -270,8 +273,8 @@ def mass(points: int, repeats: int) -> Tables:
     truth, seconds = _timed(partial(CrankNicolson(), problem, start, times, dt))
     train = Snapshots(truth[:26], grid, mass=problem.mass_matrix)
     results = {"full": (problem, truth, seconds)}
-    for name, window, modes in (("L-POD", None, 40), ("LO-POD", "sin2", 30)):
-        model = galerkin(problem, pod(train, subdomains=4, window=window, modes=modes), CrankNicolson(), dt)
+    for name, window, modes in (("L-POD", None, 40), ("LO-POD", "sin2", 24)):
+        model = galerkin(problem, pod(train, subdomains=8, window=window, modes=modes), CrankNicolson(), dt)
         states, seconds = _timed(partial(model.rollout, model.basis.encode(start), times))
         results[name] = model, model.basis.decode(states), seconds
     rows = []

@@ -9,7 +9,7 @@ import torch
 from torchrom.errors import InputError
 from torchrom.experiments.cli import guarded, parser_with_list
 from torchrom.experiments.runtime import console
-from torchrom.experiments.studies import advection1d, advection2d, closures, turbulence, waves
+from torchrom.experiments.studies import advection1d, advection2d, closures, parameters, turbulence, waves
 from torchrom.experiments.studies.report import Section, reserve_report, write_report
 
 STUDIES: dict[str, Callable[[Section], None]] = {
@@ -21,6 +21,8 @@ STUDIES: dict[str, Callable[[Section], None]] = {
     "2d-results": advection2d.results,
     "2d-beyond": advection2d.beyond,
     "waves": waves.waves,
+    "parameters": parameters.varying,
+    "steady": parameters.steady,
     "ns-projection": turbulence.projection,
     "ns-model": turbulence.model,
     "ns-variants": turbulence.variants,

@@ -14,7 +14,7 @@ from torchrom.experiments.runtime import console
 from torchrom.plotting import Curve
 
 
-def learn(train: Snapshots, modes: int, subdomains: int = 1, window: Any = None) -> TiledBasis:
+def learn(train: Snapshots, modes: int, subdomains: Any = 1, window: Any = None) -> TiledBasis:
     """Up to `modes` modes. Some of the paper's bases reach into round-off on purpose, so nothing warns."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)

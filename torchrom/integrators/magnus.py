@@ -25,7 +25,7 @@ class Magnus(Integrator):
     """
 
     reach = 8 * _INNER_REACH
-    explicit, linear, need = False, True, "nothing"
+    explicit, linear_step, need = False, True, "nothing"
 
     def stepper(self, dynamics: Dynamics, dt: float) -> Stepper:
         if dynamics.nonlinear is not None:

@@ -14,7 +14,7 @@ from torchrom.bases.base import Space
 from torchrom.equations.dynamics import Dynamics, build_dynamics
 from torchrom.equations.outlook import Outlook, survey
 from torchrom.equations.spectrum import Spectrum
-from torchrom.equations.terms import ONE, Nonlinear, Term, Terms
+from torchrom.equations.terms import ONE, Nonlinear, Source, Term, Terms
 from torchrom.equations.values import Values
 from torchrom.errors import AccuracyWarning, InputError
 from torchrom.formulas import Formula

@@ -108,3 +108,17 @@ def test_the_terms_of_a_problem_can_be_swapped():
     assert problem.rate(problem.initial_condition).mean() == -2
     problem.forcing, problem.nonlinear = torch.ones(1, 4, dtype=torch.float64), torch.square
     assert problem.rate(problem.initial_condition).mean() == 3
+
+
+def test_the_forcing_is_replaced_by_assignment():
+    problem, rest = Problem(Grid(8), {}, forcing=1.0), torch.zeros(1, 8)
+    for value in range(2, 12):
+        problem.forcing = torch.zeros(1, 8)
+        problem.forcing = torch.full((1, 8), value)
+        assert problem.solve([0.5], rest)[0].mean().item() == pytest.approx(value / 2)
+    problem.forcing = torch.nn.Parameter(noise(1, 8))
+    torchrom.RK4()(problem, rest, [0.5]).sum().backward()
+    (learned,) = problem.parameters()
+    assert distance(learned.grad, torch.full((1, 8), 0.5)) < 1e-14
+    with pytest.raises(InputError, match="shape"):
+        problem.forcing = noise(7)

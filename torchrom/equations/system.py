@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchrom._checks import as_tensor, finite_number, trailing_shape
 from torchrom._transforms import outside_transforms
@@ -225,7 +225,13 @@ class System(CachingModule):
     @forcing.setter
     def forcing(self, field: Tensor | None) -> None:
         others = [term for term in self.listed if not isinstance(term, Source)]
+        if field is not None and (field := as_tensor("forcing", field).to(self.like)).numel() != self.size:
+            raise InputError(f"forcing must have the shape {self.state_shape}, but has {tuple(field.shape)}.")
         self.listed = Terms(others if field is None else [*others, Source(field)])
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A module would register a parameter under this name, and pass the setter by.
+        (object if name == "forcing" else nn.Module).__setattr__(self, name, value)
 
     @property
     def nnz(self) -> int | None:

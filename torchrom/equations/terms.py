@@ -64,7 +64,13 @@ class Source(Term):
 
     def __init__(self, field: Tensor, weight: Formula = ONE) -> None:
         super().__init__(weight)
-        self.register_buffer("field", field)
+        if isinstance(field, nn.Parameter):
+            self.field = field
+        else:
+            self.register_buffer("field", field)
+
+    def sources(self) -> Iterator[Tensor]:
+        yield self.field
 
     def bind(self, frame: Frame, values: Values) -> Callable[[float | None], Tensor]:
         """t ↦ its part of the rate in this frame."""

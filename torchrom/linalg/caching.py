@@ -51,7 +51,7 @@ class CachingModule(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self._cache: dict[str, tuple[Hashable, Any]] = {}
+        self._cache: dict[str, tuple[Hashable, Any, list[Tensor]]] = {}
 
     def sources(self) -> Iterator[Tensor]:
         """The tensors that cached values are derived from."""
@@ -74,7 +74,8 @@ class CachingModule(nn.Module):
             self._cache.pop(slot, None)
             # Tensors made in inference mode could not take part in a later backward pass.
             with torch.inference_mode(False), torch.no_grad():
-                self._cache[slot] = stamp, build()
+                # Holding the sources keeps later tensors from taking their ids.
+                self._cache[slot] = stamp, build(), sources
         return self._cache[slot][1]
 
     def forget(self) -> None:

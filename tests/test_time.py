@@ -286,3 +286,11 @@ def test_a_state_dict_of_the_first_release_loads():
     before = model.rate(coefficients)
     model.load_state_dict(state)
     assert distance(model.rate(coefficients), 2 * before) < 1e-12
+
+
+@pytest.mark.parametrize("dt", ["auto", 0.15])
+@pytest.mark.parametrize("start", [-3.0, 5.0, 1e6])
+def test_a_steady_equation_gives_the_same_from_any_start(start, dt):
+    model = reduced(Problem(GRID, CARRY), dt=dt)
+    expected = model.predict(START, [1.0])
+    assert distance(model.predict(START, [start + 1], start=start), expected) < 1e-9

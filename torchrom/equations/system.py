@@ -156,7 +156,7 @@ class System(CachingModule):
                 stacklevel=4,
             )
         plain = not (self.values.ranges or any(term.names for term in self.terms))
-        if plain or (self._outlook and self.span == (start, end)):
+        if (plain and start == self.span[0]) or (self._outlook and self.span == (start, end)):
             return self
         self.values.check_span(start, end)
         others = [t.weight for t in self.terms if t not in self.listed.operators]

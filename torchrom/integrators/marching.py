@@ -57,7 +57,9 @@ def schedule(moments: Tensor, dt: float, start: float = 0.0) -> Schedule:
     ratios = (moments - start).clamp(min=0) / dt
     # Times that came through float32 miss their step by up to 1e-7 of their size.
     single = bool((moments.float().double() == moments).all())
-    slack = 2e-7 * (ratios + abs(start) / dt) if single else 1e-11 * ratios + 1e-15 * abs(start) / dt
+    slack = 1e-11 * ratios + 1e-15 * abs(start) / dt
+    if single:  # Whole seconds of a late clock look the same, and must not be moved by a part of a step.
+        slack = 2e-7 * ratios + min(2e-7 * abs(start) / dt, 1e-2)
     hit = (ratios - ratios.round()).abs() <= slack
     steps = torch.where(hit, ratios.round(), ratios.floor())
     rests = defaultdict(list)

@@ -220,6 +220,6 @@ class ReducedModel(System):
     def prepare(self, times: Times, *, start: float = 0.0) -> Self:
         """Spend more on set-up now, so that each later rollout to such `times` is as fast as it can be."""
         if self.is_linear or self.dt != "auto":
-            dt = self.integrator.auto_step(self, times, start=start) if self.dt == "auto" else self.dt
+            dt = self.integrator.auto_step(self.during(start, start), times) if self.dt == "auto" else self.dt
             self.integrator.prepare(self, times, dt, start)
         return self

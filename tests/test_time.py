@@ -294,3 +294,13 @@ def test_a_steady_equation_gives_the_same_from_any_start(start, dt):
     model = reduced(Problem(GRID, CARRY), dt=dt)
     expected = model.predict(START, [1.0])
     assert distance(model.predict(START, [start + 1], start=start), expected) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("signal", "amount"),
+    [("(1 + sign(t - 1.234))/2", 0.766), (([0, 1, 1.0004, 1.0008, 2], [0, 0, 2500, 0, 0]), 1.0)],
+)
+def test_the_automatic_step_sees_a_jump_and_a_short_pulse(signal, amount):
+    problem = Problem(Grid(4), {}, forcing=1.0, signal=signal, initial_condition=0.0)
+    found = problem.solve([2.0], integrator=torchrom.Exponential())[0]
+    assert found.mean().item() == pytest.approx(amount, rel=2e-3)

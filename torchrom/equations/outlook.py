@@ -44,7 +44,8 @@ def survey(
         shares = (torch.arange(_SAMPLES, dtype=torch.float64) * (5**0.5 - 1) / 2 % 1)[:, None]
         nudge = (end - start) / (8 * _SAMPLES)
         times = start + shares * (end - start - nudge)
-        now = values.at(torch.cat([times, times + nudge]))
+        times = torch.cat([times, times + nudge, values.knots(start, end)[:, None]])
+        now = values.at(times)
     else:
         now = values.at(start)
     try:
@@ -68,7 +69,11 @@ def survey(
             )
     frequency = 0.0
     if varying:
-        slopes = (table[:, _SAMPLES:] - table[:, :_SAMPLES]).abs().amax(1) / nudge
+        slopes = (table[:, _SAMPLES : 2 * _SAMPLES] - table[:, :_SAMPLES]).abs().amax(1) / nudge
+        # A jump or a short pulse that falls between the pairs shows from one sample to the next.
+        ordered, order = times[:, 0].sort()
+        between = table[:, order].diff(dim=1).abs() / ordered.diff().clamp(min=nudge)[:, None]
+        slopes = torch.maximum(slopes, between.amax(1))
         ranges = table.amax(1) - table.amin(1)
         frequency = (2 * slopes / (ranges + 1e-6 * table.abs().amax(1)).clamp(min=1e-300)).max().item()
     samples = table[: len(linear)].flatten(1)

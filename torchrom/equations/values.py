@@ -161,6 +161,12 @@ class Values(nn.Module):
                 if isinstance(member, Table):
                     member.check_span(name, start, end)
 
+    def knots(self, start: float, end: float) -> Tensor:
+        """The times between these at which its tables have values."""
+        tables = [m for name in self._entries for m in self._members(name) if isinstance(m, Table)]
+        times = torch.cat([torch.empty(0, dtype=torch.float64), *(table.times for table in tables)]).unique()
+        return times[(start < times) & (times < end)]
+
     def at(self, t: Time | None) -> "Now":
         if t is None:
             return Now(self)

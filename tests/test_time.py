@@ -304,3 +304,17 @@ def test_the_automatic_step_sees_a_jump_and_a_short_pulse(signal, amount):
     problem = Problem(Grid(4), {}, forcing=1.0, signal=signal, initial_condition=0.0)
     found = problem.solve([2.0], integrator=torchrom.Exponential())[0]
     assert found.mean().item() == pytest.approx(amount, rel=2e-3)
+
+
+@pytest.mark.parametrize("speed", ["1 + 0.5*sin(2*t)", [0.5, 1.0]])
+def test_a_linear_closure_serves_an_operator_that_varies(speed):
+    class Decay(torch.nn.Module):
+        linear = True
+
+        def forward(self, z):
+            return -z
+
+    model = reduced(driven(speed=speed, signal=0.0))
+    expected = math.exp(-0.5) * model.predict(START, steps(10, 0.05))[..., -1, :, :, :]
+    found = model.with_closure(Decay()).predict(START, steps(10, 0.05))[..., -1, :, :, :]
+    assert distance(found, expected) < 1e-4

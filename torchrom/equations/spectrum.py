@@ -67,7 +67,7 @@ class Spectrum:
         system = self.system
 
         def estimate() -> Tensor:
-            if system.size <= 128:
+            if system.size <= 128 and (system.folds_terms or not system.has_linear_terms):
                 return self.whole(weights).cpu()
             symmetry = system.symmetry
             if symmetry.complete and symmetry.width <= 128 and not system.has_linear_terms:

@@ -149,3 +149,27 @@ def test_a_loaded_basis_asks_for_snapshots(tmp_path):
         .points
         < 200
     )
+
+
+def test_a_term_that_does_no_work_at_one_value_still_does_at_another():
+    def damped(u, drag):
+        def slope(v):
+            return v.roll(-1, -1) - v.roll(1, -1)
+
+        return -u * slope(u) - slope(u * u) - drag * u**3
+
+    grid = Grid((16, 12), BOX, True)
+    problem, basis = own(Local(damped, 1), grid, parameters={"drag": 0.0}), pod(blobs(grid), subdomains=2, modes=4)
+    fast, plain = (galerkin(problem, basis, fast=fast).with_parameters(drag=1.0) for fast in (True, False))
+    state = basis.encode(blobs(grid)[5])
+    assert distance(fast.rate(state), plain.rate(state)) < 1e-12
+
+
+def test_gradients_reach_the_fields_of_a_local_term():
+    grid = Grid((16, 12), BOX, True)
+    basis, gradients = pod(blobs(grid), subdomains=2, modes=4), []
+    for fast in (True, False):
+        field = noise(16, 12).requires_grad_()
+        model = galerkin(own(Local(lambda u, k: k * u**2, fields=[field]), grid), basis, dt=0.1, fast=fast)
+        gradients += torch.autograd.grad(model.predict(blobs(grid)[5], [0.2]).square().sum(), field)
+    assert distance(*gradients) < 1e-12

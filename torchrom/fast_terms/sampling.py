@@ -163,20 +163,24 @@ def _tabulate(function: "LocalFunction", basis: TiledBasis, rule: Rule) -> Sampl
 
     samples = tabulated(basis, (op for _, op in function.inputs), lambda a: inputs(basis.synthesize(a)))
     loads = tabulated(basis, (op for _, op in function.outputs), weights)
-    fixed = (
-        basis.like.new_zeros(0, basis.grid.size) if function.coefficients is None else function.coefficients
-    )
+    given = function.coefficients
+    with torch.enable_grad():
+        fixed = (basis.like.new_zeros(0, basis.grid.size) if given is None else given).flatten(1)[:, points]
     offset = None if basis.background is None else inputs(basis.background[None])[0]
-    return SampledTerm(function.combine, samples, loads, fixed.flatten(1)[:, points], offset, idle=False)
+    return SampledTerm(function.combine, samples, loads, fixed, offset, idle=False)
 
 
 def _does_no_work(function: "LocalFunction", basis: TiledBasis, state: State) -> bool:
-    """On rough fields, for which that cannot hold by chance."""
+    """On rough fields, for which that cannot hold by chance, and at other values than those of now."""
     if basis.background is not None:
         return False
     level = state[0].square().mean().sqrt().item() or 1.0
     states = level * seeded_noise((3, basis.size), state[0]) + state[0]
-    loads = basis.test(function(basis.synthesize(states), **state[1]))
+    values = {
+        name: value + (value.abs().item() or 1.0) * seeded_noise((3,), value, seed).abs()
+        for seed, (name, value) in enumerate(state[1].items())
+    }
+    loads = basis.test(function(basis.synthesize(states), **values))
     work = states * loads
     return bool(
         loads.any() and (work.sum(1).abs() <= 1e3 * torch.finfo(work.dtype).eps * work.abs().sum(1)).all()

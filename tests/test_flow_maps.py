@@ -304,3 +304,29 @@ def test_the_error_estimate_is_within_a_factor_of_three(projection, window):
     estimates = model.error_estimate(starts, times)
     assert (estimates.mean(1) / errors.mean(1)).log().abs().max() < math.log(3)
     assert torch.allclose(estimates[1], model.error_estimate(starts[1].numpy(), times))
+
+
+def test_a_map_refuses_a_steady_state():
+    problem = sheared((12, 12), 0.02)
+    with pytest.raises(InputError, match="Galerkin"):
+        flow_map(problem, learned(problem, 2), 0.2).steady_state()
+
+
+def test_a_closure_of_a_map_trains_at_any_interval():
+    from torchrom.closures.training import ClosureData, ClosureModule
+
+    problem, interval = sheared((12, 12), 0.02), math.pi / 30
+    basis, snapshots = learned(problem, 2), problem.solve(steps(2, interval))
+    model = flow_map(problem, basis, interval).with_closure(torchrom.StencilClosure(3, 2))
+    (batch,) = ClosureData(problem, model, snapshots, snapshots, window=2).val_dataloader()
+    expected = distance(model.predict(snapshots[0], snapshots.times[1:]), basis.project(snapshots.load()[0, 1:]))
+    assert ClosureModule(model).rollout_error(batch).item() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("project", [torchrom.galerkin, flow_map])
+def test_an_empty_batch_gives_empty_answers(project):
+    problem = sheared((12, 12), 0.02)
+    model = project(problem, learned(problem, 2, window="sin2"), dt=0.1)
+    fields, states = noise(0, 1, 12, 12), noise(0, 2, 2, 3)
+    assert model.error_estimate(fields, [0.1, 0.2]).shape == (0, 2)
+    assert (model.rate(states).shape, model.energy(states).shape) == (states.shape, (0,))

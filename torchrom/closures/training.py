@@ -65,7 +65,11 @@ class ClosureModule(LightningModule):
             calibrate(data.samples())
 
     def _rollout(self, start: Tensor, clocks: Tensor | None, interval: float, length: int) -> Tensor:
-        model, times = self.model, interval * torch.arange(1, length + 1, dtype=torch.float64)
+        model = self.model
+        if model.discrete:  # The data's interval has seven digits, and a map gives no times between its own.
+            whole = round(interval / float(model.dt)) * float(model.dt)
+            interval = whole if math.isclose(interval, whole, rel_tol=1e-6) else interval
+        times = interval * torch.arange(1, length + 1, dtype=torch.float64)
         if clocks is not None and model.depends_on_time:  # Each window begins at a time of its own.
             model = model.variant(values=model.values.replaced({}, clocks.cpu().double()))
         integrator = model.integrator

@@ -266,6 +266,8 @@ class System(CachingModule):
         def rate(state: Tensor) -> Tensor:
             system = self.during(time, time)
             flat, batch = system.paired(state)
+            if not len(flat):
+                return flat.view(*batch, *self.state_shape)
             dynamics = system.dynamics(system.symmetry if any(t.in_waves for t in self.evaluated) else None)
             change = dynamics.rate(dynamics.frame.enter(flat), time)
             return dynamics.frame.leave(change).reshape(*batch, *self.state_shape)
@@ -274,7 +276,12 @@ class System(CachingModule):
 
     def energy(self, state: Tensor) -> Tensor:
         """½∫u² of the fields that the states stand for."""
-        return outside_transforms(lambda a: self._energy(*self.flat(a)), as_tensor("a state", state))
+
+        def energy(state: Tensor) -> Tensor:
+            flat, batch = self.flat(state)
+            return self._energy(flat, batch) if len(flat) else flat.new_zeros(batch)
+
+        return outside_transforms(energy, as_tensor("a state", state))
 
     def _energy(self, flat: Tensor, batch: tuple[int, ...]) -> Tensor:
         return self._product(flat, flat).reshape(batch) / 2

@@ -274,6 +274,11 @@ class FlowMap(ReducedModel):
         after = torch.as_tensor(state).to(self.like) + self.interval * self.rate(state, time)
         return (self.energy(after) - self.energy(state)) / self.interval
 
+    def steady_state(self, guess: Tensor | None = None) -> Tensor:
+        raise InputError(
+            "A flow map has no rate whose zero could be found. Use the Galerkin model, or a long rollout."
+        )
+
     def spectral_radius(self, state: Tensor | None = None) -> float:
         """That of S⁻¹B."""
         return super().spectral_radius()
@@ -286,6 +291,8 @@ class FlowMap(ReducedModel):
         Earlier losses fade as fast as the equation damps them. It does not see what a nonlinear term loses.
         """
         when, first = self.intervals(times, start), self.basis.encode(fields)
+        if not first.numel():
+            return first.new_zeros(*first.shape[: -len(self.state_shape)], len(when.steps))
         moments = start + self.interval * torch.arange(when.steps[-1] + 1, dtype=torch.float64)
         states = self.rollout(first, moments, start=start)
         batch = states.shape[: -len(self.state_shape) - 1]

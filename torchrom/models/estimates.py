@@ -78,6 +78,8 @@ def by_fewer_modes(model: "ReducedModel", fields: Tensor, times: Times, start: f
             "least 2. Compare this model with a finer one."
         )
     dropped, first = max(1, round(len(basis.modes) / 8)), basis.encode(fields)
+    if not first.numel():
+        return model.energy(model.rollout(first, times, start=start))
     fewer = model.cached("fewer modes", lambda: _truncated(model, basis, len(basis.modes) - dropped))
     fewer.integrator, fewer.dt = model.integrator, model.dt
     states = model.rollout(first, times, start=start)

@@ -122,3 +122,8 @@ def test_the_forcing_is_replaced_by_assignment():
     assert distance(learned.grad, torch.full((1, 8), 0.5)) < 1e-14
     with pytest.raises(InputError, match="shape"):
         problem.forcing = noise(7)
+
+
+def test_a_mass_that_needs_a_gradient_is_refused():
+    with pytest.raises(InputError, match="Detach"):
+        Problem(Grid(8), {}, mass=torch.eye(8, requires_grad=True))

@@ -319,7 +319,9 @@ def test_a_closure_of_a_map_trains_at_any_interval():
     basis, snapshots = learned(problem, 2), problem.solve(steps(2, interval))
     model = flow_map(problem, basis, interval).with_closure(torchrom.StencilClosure(3, 2))
     (batch,) = ClosureData(problem, model, snapshots, snapshots, window=2).val_dataloader()
-    expected = distance(model.predict(snapshots[0], snapshots.times[1:]), basis.project(snapshots.load()[0, 1:]))
+    expected = distance(
+        model.predict(snapshots[0], snapshots.times[1:]), basis.project(snapshots.load()[0, 1:])
+    )
     assert ClosureModule(model).rollout_error(batch).item() == pytest.approx(expected)
 
 

@@ -159,7 +159,10 @@ def test_a_term_that_does_no_work_at_one_value_still_does_at_another():
         return -u * slope(u) - slope(u * u) - drag * u**3
 
     grid = Grid((16, 12), BOX, True)
-    problem, basis = own(Local(damped, 1), grid, parameters={"drag": 0.0}), pod(blobs(grid), subdomains=2, modes=4)
+    problem, basis = (
+        own(Local(damped, 1), grid, parameters={"drag": 0.0}),
+        pod(blobs(grid), subdomains=2, modes=4),
+    )
     fast, plain = (galerkin(problem, basis, fast=fast).with_parameters(drag=1.0) for fast in (True, False))
     state = basis.encode(blobs(grid)[5])
     assert distance(fast.rate(state), plain.rate(state)) < 1e-12

@@ -84,7 +84,9 @@ def checked_mass(mass: Any, shape: Sequence[int]) -> SparseMatrix | None:
     if mass is None:
         return None
     if isinstance(mass, Tensor) and mass.requires_grad:
-        raise InputError("Gradients do not reach a mass matrix. Detach it, and put its factor in the weights.")
+        raise InputError(
+            "Gradients do not reach a mass matrix. Detach it, and put its factor in the weights."
+        )
     matrix = as_matrix("mass matrix", mass, shape)
     if matrix is mass:
         return matrix

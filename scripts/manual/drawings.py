@@ -1,0 +1,65 @@
+"""The pictures that no run writes."""
+
+import torch
+from examples import run_command
+from matplotlib.figure import Figure
+
+import torchrom
+from torchrom.plotting import fields, style
+
+
+def headline() -> Figure:
+    """The paper's 2D case at its end."""
+    grid = torchrom.Grid((256, 256), (-torch.pi, torch.pi), periodic=True)
+    blobs = [("-", 0, 0), ("+", "pi/2", "-pi/2"), ("+", "-pi/2", "pi/2")]
+    start = " ".join(f"{sign} exp(-2*(x - {x})**2 - 2*(y - {y})**2)" for sign, x, y in blobs)
+    problem = torchrom.AdvectionDiffusion(grid, ["cos(x - y)"] * 2, 0.001, start)
+    finals = {"full": problem.solve([40.0], dt=0.025)[0]}
+    for method in ("gpod", "lopod"):
+        run_command(f"torchrom rom={method} hydra.run.dir={method}")
+        finals[method] = torchrom.load(f"{method}/model.safetensors").predict(
+            problem.initial_condition, [40.0]
+        )[0]
+    return fields(finals, grid, title="t = 40")
+
+
+def tiles() -> Figure:
+    """The three bases of a travelling pulse, each with 24 unknowns."""
+    parts, grid = 6, torchrom.Grid(600, (0, 6), periodic=True)
+    x = grid.coordinates(0)
+    pulses = torch.exp(-12 * (x - torch.linspace(0.7, 2.3, 81)[:, None]) ** 2)
+    later = torch.exp(-12 * (x - 4.15) ** 2)
+    kinds = {
+        "gpod": ("one tile, q = 24", 1, None),
+        "lpod": ("I = 6, q = 4", parts, None),
+        "lopod": ("I = 6, q = 4", parts, "sin2"),
+    }
+    figure, axes = style.grid_of_axes(3, 3, 8.6, 5.6, sharex=True, sharey="row")
+    for (data, modes, fit), (method, (sizes, count, window)) in zip(axes.T, kinds.items(), strict=True):
+        basis = torchrom.pod(
+            torchrom.Snapshots(pulses, grid), subdomains=count, modes=24 // count, window=window
+        )
+        colour, shown = style.colour(method), count // 2
+        for tile in range(count):
+            place = (x - tile * parts / count) % parts
+            shape = (place < parts / count).double()
+            if window:
+                shape = torch.sin(torch.pi * place / 2) ** 2 * (place < 2)
+            data.fill_between(x, 1.1 * shape, facecolor=colour, alpha=0.45 if tile == shown else 0.1)
+            data.plot(x, 1.1 * shape, color=colour, linewidth=0.7)
+        data.plot(x, pulses[::40].T, color="black", linewidth=1.2)
+        data.set_title(f"{style.label(method)}: {sizes}")
+        units = torch.eye(24, dtype=torch.float64).view(count, -1, *basis.coefficient_shape)
+        for number, mode in enumerate(basis.decode(units[shown, :3])[:, 0]):
+            modes.plot(x, mode / mode.abs().max(), color=colour, linestyle=style.LINES[number], linewidth=1.2)
+        fit.plot(x, later, color="black", linewidth=2.4)
+        fit.plot(x, basis.project(later[None])[0], color=colour)
+        fit.set(xlabel="x", xlim=(0, 6))
+    rows = (
+        "Snapshots, and\ntiles or windows",
+        "The first 3 modes\non the dark tile",
+        "A later pulse,\nand its best fit",
+    )
+    for ax, label in zip(axes[:, 0], rows, strict=True):
+        ax.set(ylabel=label, yticks=[])
+    return figure

@@ -1,7 +1,7 @@
 """Makes the manual's pictures in docs/images: those that are named as arguments, or all.
 
 A comment before a picture says where it comes from: <!-- picture: SOURCE -->. The source is a file that the
-page's examples write, a command whose `fields.png` is meant, or a function in `drawings.py`.
+page's examples write, a function in `drawings.py`, or a command, whose animation gives its last frame.
 """
 
 import contextlib
@@ -24,7 +24,7 @@ _WIDTH, _COLOURS = 860, 224
 def _make(source: str, page: Path, name: str) -> Path:
     if source.startswith("torchrom "):
         run_command(f"{source} hydra.run.dir={name}")
-        return Path(name, "figures", "fields.png")
+        return Path(name, "figures", "fields.gif")
     if source.isidentifier():
         save_figure(getattr(drawings, source)(), path := Path(f"{name}.png"))
         return path
@@ -35,6 +35,7 @@ def _make(source: str, page: Path, name: str) -> Path:
 
 def _shrink(source: Path, target: Path) -> None:
     with Image.open(source) as original:
+        original.seek(getattr(original, "n_frames", 1) - 1)
         image = original.convert("RGB")
     image.thumbnail((_WIDTH, 4 * _WIDTH), Image.Resampling.LANCZOS)
     image.quantize(_COLOURS, kmeans=2, dither=Image.Dither.NONE).save(target, optimize=True)

@@ -66,7 +66,9 @@ class Comparison:
         ratio = 0.7 if flat else planes.proportions([upper - lower for lower, upper in bounds])[0]
         width = 2.4 if ratio < 0.75 else 1.9 / ratio**0.5
         height, right = width * ratio, 0.3 if flat else _RIGHT
-        size = _LEFT + columns * (width + gap) - gap + right, _TOP + rows * (height + _GAP) - _GAP + _BOTTOM
+        title = ", ".join(filter(None, [title, "middle z slice" * (self._grid.ndim == 3)]))
+        top = _TOP if title or gap != _GAP else _TOP / 2  # An animation has its clock there.
+        size = _LEFT + columns * (width + gap) - gap + right, top + rows * (height + _GAP) - _GAP + _BOTTOM
         figure, axes = Figure(figsize=size), np.empty((rows, columns), object)
         for row, column in np.ndindex(rows, columns):
             x, y = _LEFT + column * (width + gap), _BOTTOM + (rows - 1 - row) * (height + _GAP)
@@ -77,8 +79,7 @@ class Comparison:
                 axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
                 axis.set_visible(outer)
             ax.set_xlabel(self._axes[0])
-        slab = "middle z slice" * (self._grid.ndim == 3)
-        figure.suptitle(", ".join(filter(None, [title, slab])), y=1 - 0.1 / size[1])
+        figure.suptitle(title, y=1 - 0.1 / size[1])
         return figure, axes
 
     def _curves(self, top: Axes, bottom: Axes, values: np.ndarray, step: int) -> list[Any]:

@@ -38,6 +38,10 @@ def write_gif(
 
     palette = picture(frames - 1).quantize(255, Image.Quantize.MAXCOVERAGE)
     first, *others = (picture(i).quantize(palette=palette, dither=Image.Dither.NONE) for i in range(frames))
+    entries, paper = palette.getpalette() or [], 3 * int(np.asarray(first)[0, 0])
+    entries[paper : paper + 3] = 255, 255, 255  # Pillow finds only a colour near the background's white.
+    for frame in (first, *others):
+        frame.putpalette(entries)
     with atomic_path(path) as temporary:
         options = {"duration": _MILLISECONDS, "loop": 0, "optimize": False}
         first.save(temporary, "GIF", save_all=True, append_images=others, **options)

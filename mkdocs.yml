@@ -5,21 +5,36 @@ strict: true
 
 nav:
   - Home: index.md
-  - Guides:
-      - own-data.md
-      - learn.md
-      - flow-map.md
+  - install.md
+  - Tutorials:
+      - from-snapshots.md
+      - from-equation.md
+      - from-matrices.md
+      - from-solver.md
+  - Any model:
+      - gallery.md
+      - choosing.md
       - predict.md
-      - nonlinear.md
-      - closures.md
       - sweeps.md
+      - closures.md
+  - With snapshots:
+      - learn.md
+      - own-data.md
+      - files.md
+  - With an equation:
+      - equations.md
+      - nonlinear.md
+      - own-terms.md
+  - With matrices or a solver:
+      - systems.md
+      - inverse.md
+      - flow-map.md
   - Background:
       - method.md
       - paper.md
       - performance.md
   - Reference:
       - command-line.md
-      - files.md
       - python.md
       - reference.md
       - development.md

@@ -12,6 +12,7 @@ template: |
     torchrom -m rom=lpod,lopod I=4,8,16 q=10,20 dt=0.025,0.05
     torchrom problem=snapshots data.path=flow.npy data.axes=txy
     torchrom task=train closure=stencil problem=advection1d rom=lpod
+    torchrom task=predict model=FOLDER initial_condition=u0.npy times=[1,2] output=u.nc
 
   Groups (choose with GROUP=OPTION):
   $APP_CONFIG_GROUPS

@@ -62,6 +62,20 @@ def test_a_prediction_continues_from_its_own_file(cli, saved, suffix):
     cli(*PREDICT, f"data.path=first{suffix}", "times=[0.3]", fails="starts at t = 0.6")
 
 
+def test_fields_are_given_by_name_and_a_repeated_end_is_dropped(cli):
+    grid = Grid(4, (0, 4), periodic=True)
+    basis = torchrom.pod(Snapshots(noise(9, 2, 4), grid, names=["h", "v"]), modes=8, subdomains=1)
+    torchrom.save(
+        torchrom.galerkin(torchrom.PDE(grid, "h_t = v; v_t = -v"), basis, dt=0.1), "model.safetensors"
+    )
+    assert written(cli(*PREDICT, "initial_condition={v:2,h:x}", "times=0"), "v") == pytest.approx(2)
+    cli(*PREDICT, "initial_condition={v:2}", "times=0", fails="fields: h, v")
+    np.savez("start.npz", v=np.zeros(5), h=[1.0, 2, 3, 4, 1], x=np.arange(5.0))
+    assert written(cli(*PREDICT, "initial_condition=start.npz", "times=0"), "h")[0].tolist() == pytest.approx(
+        [1, 2, 3, 4]
+    )
+
+
 def test_the_clock_runs_on_from_the_last_snapshot(cli, driven):
     write_fields("data.npz", Snapshots(torch.ones(2, 4), driven, [1.0, 2.0]))
     assert written(cli(*PREDICT, "data.path=data.npz", "times=[3]")) == pytest.approx(1 + (9 - 4) / 2)

@@ -72,7 +72,7 @@ class Series:
 
     def steps(self) -> Iterator[tuple[int, int]]:
         """Each sample and step, in the order of storage."""
-        return np.ndindex(self.samples, len(self.times))  # type: ignore[return-value]
+        return np.ndindex(self.samples, len(self.times))
 
     def suffix(self, sample: int) -> str:
         """What tells the samples apart in a format that has no axis for them."""
@@ -119,5 +119,7 @@ def as_snapshots(fields: Any, times: Any, like: Any) -> Snapshots:
 
 
 def _labelled(fields: Any, times: Any, like: Any, dtype: torch.dtype) -> Snapshots:
-    labels = {name: getattr(like, name, None) for name in ("mask", "names", "units", "axis_labels")}
+    labels: dict[str, Any] = {
+        name: getattr(like, name, None) for name in ("mask", "names", "units", "axis_labels")
+    }
     return Snapshots(fields, like.grid, times, dtype=dtype, **labels)

@@ -85,7 +85,11 @@ class Comparison:
     def _curves(self, top: Axes, bottom: Axes, values: np.ndarray, step: int) -> list[Any]:
         """`values` are `(kind, time, x)`. The limits suit all times."""
         x, colour = self._grid.coordinates(0).numpy(), style.colour(self._method)
-        looks = {"color": "black", "linewidth": 2.2}, {"color": colour, "linestyle": "--"}, {"color": colour}
+        looks: Any = (
+            {"color": "black", "linewidth": 2.2},
+            {"color": colour, "linestyle": "--"},
+            {"color": colour},
+        )
         for ax, part in ((top, values[:2]), (bottom, np.stack([values[2], -values[2]]))):
             lower, upper = np.nanmin(part), np.nanmax(part)
             margin = 0.06 * (upper - lower or abs(upper) or 1)

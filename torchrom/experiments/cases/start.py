@@ -42,6 +42,12 @@ def starting_point(settings: Settings, model: ReducedModel) -> Snapshots:
             raise InputError(
                 f"data.{next(iter(hints))} describes a file, but the start is a formula. Drop it."
             )
+        if isinstance(source, dict):
+            if set(source) != set(names := basis.names or default_names(basis.channels)):
+                raise InputError(
+                    f"initial_condition must give each of the model's fields: {', '.join(names)}."
+                )
+            source = [source[name] for name in names]
         fields, time = as_field("initial condition", source, basis.grid, basis.channels, model.values), 0.0
     else:
         path = str(Path(str(config.data.path if source is None else source)).expanduser())
@@ -50,7 +56,9 @@ def starting_point(settings: Settings, model: ReducedModel) -> Snapshots:
         labels = {name: own or getattr(last, name) for name, own in labels.items()}
         console.say(f"Starting from the last field of {path}, whose time is {time:.10g}.")
     time = time if config.start is None else finite_number("start", config.start)
-    fields = fields[(..., *map(slice, basis.grid.shape))].reshape(-1, 1, *basis.field_shape)
+    for axis, count in enumerate(basis.grid.shape, -basis.grid.ndim):  # A periodic axis may repeat a point.
+        fields = fields.narrow(axis, 0, count)
+    fields = fields.reshape(-1, 1, *basis.field_shape)
     return Snapshots(fields, basis.grid, [time], mask=basis.mask, dtype=model.dtype, **labels)
 
 

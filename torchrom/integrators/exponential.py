@@ -6,6 +6,7 @@ from torchrom.equations.dynamics import Dynamics, Time
 from torchrom.equations.system import System
 from torchrom.integrators.base import Integrator
 from torchrom.integrators.marching import Stepper, later
+from torchrom.linalg.generators import DenseGenerator
 
 
 class Exponential(Integrator):
@@ -26,15 +27,25 @@ class Exponential(Integrator):
         whole = generator.exponential(dt, 3)
         half = generator.exponential(dt / 2, 2) if dynamics.coupled else None
 
+        # With matrices, a sum that has been worked out is cheaper to add to than to repeat.
+        adding = isinstance(generator, DenseGenerator) and generator.reused
+
         def step(z: Tensor, t: Time = None) -> Tensor:
             k1, halfway = dt * remainder(z, t), later(t, dt / 2)
+            euler = whole(z, k1) if adding else None
+
+            def corrected(*changes: Tensor) -> Tensor:
+                return whole(z, k1, *changes) if euler is None else euler + whole(None, None, *changes)
+
             if half is None:
                 middle, k4 = 2 * dt * remainder(z, halfway), dt * remainder(z, later(t, dt))
             else:
-                k2 = dt * remainder(half(z, k1 / 2), halfway)
-                k3 = dt * remainder(half(z, k1 / 2, k2 - k1), halfway)
-                middle, k4 = k2 + k3, dt * remainder(whole(z, k1, 2 * (k3 - k1)), later(t, dt))
-            return whole(z, k1, 2 * middle - 3 * k1 - k4, 4 * (k1 - middle + k4))
+                k2 = dt * remainder(first := half(z, k1 / 2), halfway)
+                second = first + half(None, None, k2 - k1) if adding else half(z, k1 / 2, k2 - k1)
+                k3 = dt * remainder(second, halfway)
+                middle, k4 = k2 + k3, dt * remainder(corrected(2 * (k3 - k1)), later(t, dt))
+            rest = k1 - middle + k4
+            return corrected(middle - 2 * k1 - rest, 4 * rest)
 
         return step
 

@@ -3,7 +3,8 @@
 import copy
 import math
 from collections.abc import Callable, Hashable
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import Any, TypeVar
 
 import torch
@@ -173,10 +174,11 @@ class DenseGenerator(Generator):
         return lambda x: matrices.mT if x is identity else times(x)
 
     def exponential(self, dt: float, order: int) -> Callable[..., Tensor]:
+        """If it is `reused`, None may stand for a zero."""
         if not self.reused and self.matrices.shape[-1] > 128:
             return super().exponential(dt, order)
         maps = self._keep(("exp", dt, order), lambda: [*map(self._applied, self._phi_functions(dt, order))])
-        return lambda first, *rest: sum((m(v) for m, v in zip(maps[1:], rest, strict=False)), maps[0](first))
+        return lambda *parts: reduce(add, [m(v) for m, v in zip(maps, parts, strict=False) if v is not None])
 
     def _phi_functions(self, dt: float, order: int) -> list[Tensor]:
         """A Taylor series at a fraction of dt, and then doublings of the argument."""

@@ -39,7 +39,7 @@ _FRONT = (
     'growth*u*(1 - u)*(u - 0.1)"',
 )
 #: The full models are timed over this many intervals. Their steps all cost the same.
-_TIMED_INTERVALS = 3
+_TIMED_INTERVALS = 2
 _COARSE_SIZES = (24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 384)
 #: Public files, their equations, and the modes and step of a model with 16 tiles.
 _FILES = {
@@ -195,8 +195,12 @@ def front(points: int, repeats: int) -> Tables:
 
 def burgers(points: int, repeats: int) -> Tables:
     """Burgers' equation in a plane, on twice the points per axis."""
-    contest = _Contest(advection_case("problem=burgers2d", f"problem.shape={2 * points}"))
-    makers = {"LO-POD": partial(contest.galerkin, subdomains=16, modes=24, window="sin2")}
+    keys = "problem=burgers2d", f"problem.shape={2 * points}"
+    problem = (case := advection_case(*keys)).equation
+    assert problem.initial_condition is not None
+    dt = _stable_step(problem, problem.initial_condition, case.config.problem.time.interval)
+    contest = _Contest(advection_case(*keys, f"problem.time.dt={dt}"))
+    makers = {"LO-POD": partial(contest.galerkin, subdomains=16, modes=16, window="sin2")}
     return contest.tables("Burgers", numpy_solvers.burgers, makers, repeats)
 
 

@@ -38,6 +38,14 @@ def _wave(problem, coarse=False, **options):
     return galerkin(problem, basis, torchrom.Exponential(), 0.05, **options)
 
 
+def _typed(grid, coarse=False, **options):
+    equation = "u_t = -u*u_x + dx(nu*(2 + cos(x))*u_x) - v; v_t = nu*tanh(x*u)"
+    start = ["sin(x)", "cos(x)"]
+    return _wave(
+        torchrom.PDE(grid, equation, parameters={"nu": 0.1}, initial_condition=start, **options), coarse
+    )
+
+
 def _flow():
     return torchrom.Kolmogorov(Grid((16, 12), BOX, True), 0.05)
 
@@ -95,6 +103,8 @@ KINDS = {
     "driven": _driven,
     "flow_map": lambda: _map(None),
     "flow_map_overlapping": lambda: _map("sin2"),
+    "typed": lambda: _typed(Grid(24, (0, 3)), sides={"u": {"x_lower": "value: sin(t)"}}),
+    "typed_coarse": lambda: _typed(Grid(24, (0, 3), True), coarse=True),
     "basis": lambda: _linear("sin2", (3, 2)).basis,
 }
 

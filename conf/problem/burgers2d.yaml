@@ -15,4 +15,4 @@ file_periodic: ${.periodic}
 time: { end: 3, interval: 0.05, integrator: rk4, train: [0, 1.5], validation: [1.5, 1.8], test: [1.8, 3] }
 
 defaults_for:
-  all: { I: 16, q: 30, integrator: rk4 }
+  all: { I: 16, q: 16, integrator: rk4 }

@@ -1,4 +1,4 @@
-# Three seeds that grow into rings and break up into spots.
+# Three seeds that grow into rings and bend where they meet.
 defaults: [pde, _self_]
 equation: >-
   u_t = 2e-5*laplace(u) - u*v**2 + feed*(1 - u);
@@ -15,4 +15,4 @@ file_periodic: ${.periodic}
 time: { end: 1000, interval: 20, dt: 4, train: [0, 500], validation: [500, 600], test: [600, 1000] }
 
 defaults_for:
-  all: { I: 16, q: 30, dt: 4 }
+  all: { I: 16, q: 28, dt: 4 }

@@ -53,7 +53,7 @@ def eigen_frame(blocks: Frame, vectors: Tensor, roots: Tensor) -> Frame:
     """
     roots = roots[:, None]
     inverse = torch.where(roots > 0, 1 / roots, 0)
-    into, back = vectors.conj().resolve_conj().contiguous(), vectors.mT.contiguous()
+    into, back = vectors.mH.resolve_conj().contiguous().mT, vectors.contiguous().mT
 
     def rotate(x: Tensor) -> Tensor:
         return multiply(blocks.enter(x), into)

@@ -208,7 +208,7 @@ def gray_scott(points: int, repeats: int) -> Tables:
     """The Gray-Scott equations, on twice the points per axis."""
     case = advection_case("problem=gray_scott", f"problem.shape={2 * points}")
     contest = _Contest(case, case.config.problem.time.dt)
-    makers = {"LO-POD": partial(contest.galerkin, subdomains=16, modes=16, window="sin2")}
+    makers = {"LO-POD": partial(contest.galerkin, subdomains=16, modes=28, window="sin2")}
     return contest.tables("Gray-Scott", numpy_solvers.gray_scott, makers, repeats)
 
 

@@ -65,7 +65,6 @@ plugins:
           options:
             docstring_options: { warnings: false }
             docstring_section_style: list
-            filters: ["!^_", "!^extra_repr$"]
             heading_level: 2
             merge_init_into_class: true
             separate_signature: true

@@ -45,9 +45,14 @@ def test_netcdf_and_xarray_hold_the_values_at_their_coordinates(tmp_path, name, 
         "T",
     )
     assert stored.day.values.tolist() == TIMES
-    assert [stored[key].values.tolist() for key in space] == [
-        grid.coordinates(axis).tolist() for axis in range(grid.ndim)
-    ]
+    for axis, key in enumerate(space):
+        np.testing.assert_allclose(stored[key], grid.coordinates(axis).numpy(), atol=1e-14)
+
+
+def test_round_coordinates_can_be_selected_as_they_are_typed():
+    dataset = to_xarray(Snapshots(noise(2, 7), Grid(7, (-0.35, 0.35)), [0, 0.1 + 0.2]))
+    assert dataset.x.values.tolist() == [-0.3, -0.2, -0.1, 0, 0.1, 0.2, 0.3]
+    assert dataset.time.values.tolist() == [0, 0.3]
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])

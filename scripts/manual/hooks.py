@@ -21,7 +21,7 @@ def _reference() -> str:
         members = re.findall(r"`(\w+)[`(]", text)
         for name in re.findall(r"`(\w+)`", names):
             lines += [f"::: torchrom.{name}", "    options:", f"      members: {members or 'false'}"]
-            lines += ["      inherited_members: true", ""]
+            lines += [f"      inherited_members: {members}", ""]
     return "\n".join(lines)
 
 

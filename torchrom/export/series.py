@@ -1,5 +1,6 @@
 """What every format writes: fields over time, read one at a time, under names that any file can hold."""
 
+import math
 import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -38,7 +39,7 @@ class Series:
     ) -> None:
         if not len(snapshots):
             raise InputError("There are no snapshots to write. Select at least one time.")
-        self.snapshots, self.grid, self.times = snapshots, snapshots.grid, snapshots.times.numpy()
+        self.snapshots, self.grid, self.times = snapshots, snapshots.grid, _tidied(snapshots.times)
         self.samples, self._progress = snapshots.trajectories, progress
         self.dtype = np.dtype("<f8" if snapshots.dtype == torch.float64 else "<f4")
         self.scalars = {name: values.detach().cpu().numpy() for name, values in (scalars or {}).items()}
@@ -59,7 +60,10 @@ class Series:
         self.channels = list(map(label, snapshots.names or default_names(snapshots.channels), units))
 
     def points(self, axis: int) -> np.ndarray:
-        return self.grid.coordinates(axis).numpy()
+        if self.grid.nodes[axis]:
+            return self.grid.coordinates(axis).numpy()
+        digits = 14 - math.ceil(math.log10(max(map(abs, self.grid.bounds[axis]))))
+        return self.grid.coordinates(axis).numpy().round(digits) + 0.0  # So 0.3 is 0.3, and 0 is 0.
 
     def field(self, sample: int, step: int) -> np.ndarray:
         """`(channel, *space)`, with NaN where the mask has no data."""
@@ -77,6 +81,12 @@ class Series:
     def suffix(self, sample: int) -> str:
         """What tells the samples apart in a format that has no axis for them."""
         return f"_sample{sample}" * (self.samples > 1)
+
+
+def _tidied(times: Tensor) -> np.ndarray:
+    """Without the round-off that would keep 0.1 + 0.2 from being found under 0.3."""
+    tidy = np.array([float(f"{time:.15g}") for time in times.tolist()])
+    return tidy if (np.diff(tidy) > 0).all() else times.numpy()
 
 
 def default_names(channels: int) -> list[str]:

@@ -20,7 +20,20 @@ from torchrom.models.reduced import ReducedModel
 from torchrom.storage import load
 
 #: Keys that shape a model while it is built.
-_BUILT_IN = ("rom", "I", "q", "tol", "window", "svd", "projection", "problem", "integrator")
+_BUILT_IN = (
+    "rom",
+    "I",
+    "q",
+    "tol",
+    "window",
+    "svd",
+    "projection",
+    "problem",
+    "integrator",
+    "background",
+    "basis_runs",
+    "learn",
+)
 _POOR_START = 0.1
 
 

@@ -195,3 +195,15 @@ def test_a_soliton_and_the_built_in_equation():
     assert torch.allclose(last, values(soliton.format(2), grid), atol=1e-7)
     state = noise(1, 128).double()
     assert torch.allclose(typed.rate(state), torchrom.KdV(grid).rate(state), atol=1e-10)
+
+
+@pytest.mark.parametrize("periodic", [True, False])
+def test_a_large_grid_is_stepped_by_its_stencil(periodic):
+    grid = Grid((170, 200), periodic=periodic)
+    matrix = PDE(grid, "u_t = u_xx - 2*u_y").linear_part
+    x, base = noise(2, 3, matrix.size).double()
+    expected = torch.from_numpy(matrix.to_scipy() @ x.numpy().T).T
+    assert matrix.stencil() is not None
+    assert torch.allclose(matrix(x), expected, atol=1e-12)
+    assert torch.allclose(matrix.kernel()(base, x, 0.3), base + 0.3 * expected, atol=1e-12)
+    assert PDE(grid, "u_t = x*u_xx").linear_part.stencil() is None

@@ -14,6 +14,7 @@ from torchrom.linalg import costs
 from torchrom.linalg.caching import Map
 from torchrom.linalg.diagonals import Diagonals, by_diagonals
 from torchrom.linalg.operators import Kernel, Operator, Stack
+from torchrom.linalg.stencils import Stencil, stencil_of
 
 _BY_DIAGONALS_FROM = 2**15
 
@@ -113,7 +114,16 @@ class SparseMatrix(Operator):
             )
         return Stack(values, lambda summed: SparseMatrix(offsets, columns, summed))
 
+    def stencil(self) -> Stencil | None:
+        """Where that is the quickest way to a product."""
+        values = self.values
+        if self.size < _BY_DIAGONALS_FROM or not values.is_cpu or values.is_complex() or values.requires_grad:
+            return None
+        return self.cached("stencil", lambda: stencil_of(self.to_scipy()))
+
     def kernel(self) -> Kernel:
+        if stencil := self.stencil():
+            return stencil.kernel()
         if layout := self._diagonals():
             return layout.kernel(layout.packed(self.values))
         matrix, general = self.to_sparse(), super().kernel()
@@ -194,6 +204,8 @@ class _Product(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, values: Tensor, owner: SparseMatrix) -> Tensor:
         ctx.owner = owner
         ctx.save_for_backward(x if ctx.needs_input_grad[1] else None)
+        if stencil := owner.stencil():
+            return stencil.product(x)
         matrix = owner.to_sparse()
         return torch.mv(matrix, x[0])[None] if len(x) == 1 else (matrix @ x.T.contiguous()).T.contiguous()
 

@@ -95,7 +95,7 @@ def _function(name: str) -> Callable[[Expr], Expr]:
     return type(name, (sympy.Function,), {"fdiff": lambda self, index=1: derivative(self.args[0])})
 
 
-CALLS = {name: _function(name) for name in FUNCTIONS} | {"sqrt": sympy.sqrt}
+CALLS: dict[str, Any] = {name: _function(name) for name in FUNCTIONS} | {"sqrt": sympy.sqrt}
 
 
 def is_smooth(expression: Expr) -> bool:

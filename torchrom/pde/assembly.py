@@ -222,7 +222,7 @@ def _equal(first: Operator, second: Operator) -> bool:
 
 def _nested(products: list[Expr], depth: int = 0) -> str:
     """The text of a sum, with the factors that its terms share taken out of brackets by Horner's rule."""
-    parts, pending = [], [product for product in products if product != 0]
+    parts, pending = list[str](), [product for product in products if product != 0]
     while pending:
         shares = [_factors(product) for product in pending]
         counts = Counter(factor for factors in shares for factor in factors)

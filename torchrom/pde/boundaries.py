@@ -5,7 +5,6 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any
 
-import numpy as np
 import torch
 from sympy import Add
 from torch import Tensor
@@ -105,10 +104,10 @@ class Boundaries:
     def _slope(self, values: Tensor, axis: int, across: bool) -> Tensor:
         if self._grid.periodic[axis]:
             return self._scheme.apply(self._scheme.derivative(axis, 1)[INSIDE], values)
-        x = self._grid.coordinates(axis).numpy()
+        x = self._grid.coordinates(axis)
         if across:  # The shift is linear in that direction.
             return (values.narrow(axis, -1, 1) - values.narrow(axis, 0, 1)) / (x[-1] - x[0])
-        return torch.from_numpy(np.gradient(values.numpy(), x, axis=axis, edge_order=min(2, len(x) - 1)))
+        return torch.gradient(values, spacing=[x], dim=[axis], edge_order=min(2, len(x) - 1))[0]
 
     def mirrored(self, expression: Expr, axis: int, wall: int) -> Expr:
         """An expression at the images, in the values of the points that they mirror."""

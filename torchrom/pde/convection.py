@@ -25,7 +25,7 @@ _HIGHEST_DEGREE = 12
 def split_convection(summands: list[Summand], channels: int) -> list[Summand]:
     """The same equation. Terms that are not convection come back as they are."""
     groups: dict[tuple[int, int], list[Summand]] = defaultdict(list)
-    others = []
+    others: list[Summand] = []
     for summand in summands:
         (groups[key] if (key := _axis_and_degree(summand)) else others).append(summand)
     found = []

@@ -168,11 +168,9 @@ class _Contest:
 
 def front(points: int, repeats: int) -> Tables:
     """A reaction front in a flow, by L-POD, and the cost of its step on a grid four times as fine."""
-    contest, options = (
-        _Contest(advection_case(*_FRONT, f"problem.shape={points}")),
-        {"subdomains": 8, "modes": 30},
-    )
-    makers = {
+    contest = _Contest(advection_case(*_FRONT, f"problem.shape={points}"))
+    options: dict[str, Any] = {"subdomains": 8, "modes": 30}
+    makers: dict[str, Callable[[], ReducedModel]] = {
         "RK4": partial(contest.galerkin, **options),
         "flow map": lambda: flow_map(contest.problem, pod(contest.train, **options), contest.interval),
     }

@@ -12,3 +12,4 @@ time: { end: 10, interval: 0.2, integrator: rk4, train: [0, 5], validation: [5, 
 
 defaults_for:
   all: { I: 8, q: 30, integrator: rk4 }
+  lopod: { q: 12 }

@@ -16,4 +16,4 @@ file_periodic: ${.periodic}
 time: { end: 3, interval: 0.05, integrator: rk4, train: [0, 1.5], validation: [1.5, 1.8], test: [1.8, 3] }
 
 defaults_for:
-  all: { I: 8, q: 50, integrator: rk4 }
+  all: { I: 8, q: 24, integrator: rk4 }

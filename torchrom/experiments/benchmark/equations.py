@@ -66,7 +66,8 @@ def _error(fields: Tensor, truth: Tensor, scale: Tensor | None = None) -> float:
 
 def _stable_step(system: Problem | ReducedModel, start: Tensor, interval: float) -> float:
     """The longest step of RK4 that divides the interval. Full, coarse and reduced models all take theirs."""
-    return interval / math.ceil(interval * system.spectral_radius(start) / 2.7)
+    eigenvalues = torch.cat([system.spectrum.outer(), system.spectrum.of_jacobian(start)])
+    return interval / math.ceil(interval / (0.97 * RK4().step_limit(eigenvalues)))
 
 
 def _cold(model: ReducedModel, start: Tensor, times: Tensor) -> Tensor:

@@ -127,3 +127,11 @@ def test_the_forcing_is_replaced_by_assignment():
 def test_a_mass_that_needs_a_gradient_is_refused():
     with pytest.raises(InputError, match="Detach"):
         Problem(Grid(8), {}, mass=torch.eye(8, requires_grad=True))
+
+
+def test_vmap_does_not_pair_its_states_with_a_batch_of_values():
+    problem = Problem(Grid(4), {"a": -torch.eye(4)}, parameters={"a": [1.0, 2.0]})
+    for function in (problem.rate, lambda u: torchrom.RK4()(problem, u, [0.1])):
+        with pytest.raises(InputError, match="one batch"):
+            vmap(function)(noise(2, 1, 4))
+    assert torch.equal(grad(lambda u: problem.rate(u).sum())(noise(1, 4)), torch.full((1, 4), -3.0).double())

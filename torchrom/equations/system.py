@@ -18,7 +18,7 @@ from torchrom.equations.terms import ONE, Nonlinear, Source, Term, Terms
 from torchrom.equations.values import Values
 from torchrom.errors import AccuracyWarning, InputError
 from torchrom.formulas import Formula
-from torchrom.linalg.caching import CachingModule, fingerprint, leaves
+from torchrom.linalg.caching import CachingModule, Map, fingerprint, leaves
 from torchrom.linalg.gram import Gram
 from torchrom.linalg.operators import DENSE_LIMIT, Operator
 from torchrom.linalg.symmetry import Symmetry, find_symmetry
@@ -259,6 +259,19 @@ class System(CachingModule):
             )
         return flat.repeat(members, 1), (members,)
 
+    def transformable(self, function: Map, state: Any, time: float) -> Tensor:
+        """`function(state)`, also under `torch.func`, whose mapped axis must not pass for that of the values."""
+        state = as_tensor("a state", state)
+
+        def call(states: Tensor) -> Tensor:
+            if states.ndim > state.ndim and self.during(time, time).outlook.batch:
+                raise InputError(
+                    "vmap cannot map a model whose values are a batch. Repeat states and values to one batch."
+                )
+            return function(states)
+
+        return outside_transforms(call, state)
+
     def rate(self, state: Tensor, time: float = 0.0) -> Tensor:
         """The time derivative of states."""
         time = finite_number("time", time)
@@ -272,7 +285,7 @@ class System(CachingModule):
             change = dynamics.rate(dynamics.frame.enter(flat), time)
             return dynamics.frame.leave(change).reshape(*batch, *self.state_shape)
 
-        return outside_transforms(rate, as_tensor("a state", state))
+        return self.transformable(rate, state, time)
 
     def energy(self, state: Tensor) -> Tensor:
         """½∫u² of the fields that the states stand for."""

@@ -9,8 +9,8 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchrom._checks import as_tensor, positive_number, require_memory
-from torchrom._transforms import outside_transforms, refuse_transformed
+from torchrom._checks import positive_number, require_memory
+from torchrom._transforms import refuse_transformed
 from torchrom.equations.dynamics import Dynamics
 from torchrom.equations.system import System
 from torchrom.errors import InputError, InstabilityError
@@ -146,9 +146,10 @@ class Integrator(nn.Module):
         waves, lines, dense or sparse, where by default the cheapest is taken.
         """
         refuse_transformed([*system.parameters(), *system.values.tensors(), *system.listed.buffers()])
-        return outside_transforms(
+        return system.transformable(
             lambda state: self.run(system, state, times, dt, progress, start=start, plan=plan).states,
-            as_tensor("a state", state),
+            state,
+            start,
         )
 
     def run(

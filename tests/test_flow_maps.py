@@ -332,3 +332,14 @@ def test_an_empty_batch_gives_empty_answers(project):
     fields, states = noise(0, 1, 12, 12), noise(0, 2, 2, 3)
     assert model.error_estimate(fields, [0.1, 0.2]).shape == (0, 2)
     assert (model.rate(states).shape, model.energy(states).shape) == (states.shape, (0,))
+
+
+def test_a_pulse_between_the_samples_of_an_interval_gets_a_warning():
+    carried = sheared((12, 12), 0.02)
+    problem = Problem(carried.grid, carried.operator, forcing=1.0, signal=([0, 0.53, 1], [0, 1, 0]))
+    model = flow_map(problem, learned(carried, 2), 0.5)
+    model.predict(carried.initial_condition, [1.0])
+    pulse = [0, 0.53, 0.531, 0.532, 1], [0, 0, 1000, 0, 0]
+    with pytest.warns(AccuracyWarning, match="misses it") as caught:
+        model.with_parameters(signal=pulse).predict(carried.initial_condition, [1.0])
+    assert len(caught) == 1

@@ -68,6 +68,17 @@ class Input(Source):
     def moments(self, values: Values, starts: Tensor) -> Tensor:
         return self.samples(values, starts) @ _quadrature()[1]
 
+    def misses_pulse(self, values: Values, start: float, steps: int) -> bool:
+        """Whether a table has a peak that falls between the samples of its interval."""
+        knots = values.knots(start, start + steps * self.interval)
+        if not len(knots):
+            return False
+        numbers, places = ((knots - start) / self.interval).floor().unique(return_inverse=True)
+        seen = self.samples(values, start + self.interval * numbers)[places]
+        peaks = torch.as_tensor(self.weight(values.at(knots[:, None])))
+        beyond = torch.maximum(peaks - seen.amax(2), seen.amin(2) - peaks)
+        return bool((beyond > 0.3 * peaks.abs().amax(0)).any())
+
     def bind(self, frame: Frame, values: Values) -> Callable[[Time], Tensor]:
         fields = frame.reduce(self.field)
         if not values.vary(self.names):
@@ -260,6 +271,13 @@ class FlowMap(ReducedModel):
                     warnings.warn(
                         f"The input {term.weight} changes so fast within dt={self.interval:g} that the map "
                         f"smooths {lost / samples.norm():.0%} of it away. Build it for a shorter dt.",
+                        AccuracyWarning,
+                        stacklevel=2,
+                    )
+                elif term.misses_pulse(self.values, start, steps):
+                    warnings.warn(
+                        f"The input {term.weight} has a pulse so much shorter than dt={self.interval:g} that "
+                        "the map misses it. Build it for a shorter dt.",
                         AccuracyWarning,
                         stacklevel=2,
                     )

@@ -260,7 +260,7 @@ class System(CachingModule):
         return flat.repeat(members, 1), (members,)
 
     def transformable(self, function: Map, state: Any, time: float) -> Tensor:
-        """`function(state)`, also under `torch.func`, whose mapped axis must not pass for that of the values."""
+        """`function(state)`, also under `torch.func`. A mapped axis is no batch of values."""
         state = as_tensor("a state", state)
 
         def call(states: Tensor) -> Tensor:

@@ -70,7 +70,6 @@ class Projected:
     error: float
     leaks: Tensor
     reader: Reader
-    symmetry: Symmetry
 
 
 def project(
@@ -103,7 +102,7 @@ def project(
             matrix, error = thinned, larger
             break
     leaks = found.leaks[found.solved.argsort()].transpose(0, 1).flatten(1)
-    return Projected(matrix, error, leaks, reader, symmetry)
+    return Projected(matrix, error, leaks, reader)
 
 
 def _symmetry(solver: Solver, basis: TiledBasis) -> Symmetry:

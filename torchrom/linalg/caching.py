@@ -61,9 +61,6 @@ class CachingModule(nn.Module):
         """What else they depend on."""
         return None
 
-    def needs_gradients(self) -> bool:
-        return torch.is_grad_enabled() and any(source.requires_grad for source in self.sources())
-
     def cached(self, slot: str, build: Callable[[], T], key: Hashable = None) -> T:
         """The value in `slot`, built anew if `key` changed. A slot keeps only its latest value."""
         sources = list(self.sources())

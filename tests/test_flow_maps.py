@@ -343,3 +343,10 @@ def test_a_pulse_between_the_samples_of_an_interval_gets_a_warning():
     with pytest.warns(AccuracyWarning, match="misses it") as caught:
         model.with_parameters(signal=pulse).predict(carried.initial_condition, [1.0])
     assert len(caught) == 1
+
+
+def test_what_moves_under_a_mask_does_not_swell_the_error_estimate():
+    problem = AdvectionDiffusion(Grid(48, (0, 6)), 0.0, 0.1, "exp(-2*(x - 2)**2)")
+    fields, mask = problem.solve(steps(20, 0.05)).load(), (torch.arange(48) - 31).abs() > 1
+    basis = pod(Snapshots(fields, problem.grid, mask=mask), subdomains=5, modes=5, window="sin2")
+    assert 0 < flow_map(problem, basis, 0.1).memory <= 1  # Diffusion damps whatever is lost.

@@ -175,7 +175,7 @@ def _stored(found: Projected, basis: TiledBasis) -> tuple[Operator, bool]:
 def _memory(solver: Solver, basis: TiledBasis, field: Tensor) -> float:
     """The share of its energy that a typical loss keeps over one interval."""
     moved = solver(field)
-    lost = moved - basis.synthesize(basis.fit(moved))
+    lost = basis.inner.weighted(moved - basis.synthesize(basis.fit(moved)), 0, 0)
     before, after = basis.inner.norm(torch.cat([lost, solver(lost)])).tolist()
     return (after / before) ** 2 if before else 1.0
 

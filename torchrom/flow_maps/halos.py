@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrom.flow_maps.columns import Columns, Reader
 from torchrom.linalg.chebyshev import Series
+from torchrom.linalg.lattices import lattice_points
 from torchrom.linalg.operators import seeded_noise
 from torchrom.linalg.sparse import SparseMatrix, csr_tensor
 from torchrom.tiling import flat_points
@@ -63,7 +64,7 @@ class Halos:
     def _box(self, tile: int) -> tuple[Tensor, list[Tensor]]:
         """The points within the margins of a tile, and per axis which layers are at an open end."""
         basis, spans, rims = self.reader.basis, [], []
-        numbers = torch.unravel_index(torch.tensor(tile), basis.tiling.lattice)
+        numbers = lattice_points(basis.tiling.lattice)[tile].tolist()
         for axis, number, margin in zip(basis.tiling.axes, numbers, self._margins, strict=True):
             first, last = int(axis.span[number, 0]) - margin, int(axis.span[number, -1]) + margin + 1
             if axis.periodic:

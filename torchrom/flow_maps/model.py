@@ -104,6 +104,9 @@ class Iteration(Integrator):
 
     def stepper(self, dynamics: Dynamics, dt: float) -> Stepper:
         advance, nonlinear = replace(dynamics, nonlinear=None).rate, dynamics.nonlinear
+        if dynamics.homogeneous:
+            apply = dynamics.generator.apply
+            return lambda z, t=None: apply(z)
         if nonlinear is None:
             return lambda z, t=None: advance(z, t)
         parts = max(1, math.ceil(self.rate * dt / 2 / RK4.reach))

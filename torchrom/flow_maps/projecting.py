@@ -118,7 +118,7 @@ def _attempts(
 ) -> Iterator[tuple[str, list[Callable[[], Columns]]]]:
     """Ways to get the columns to this accuracy, each surer and dearer than the one before."""
     if solver.stencil and len(reader.sources) > 1 and solver.stencil[0].offsets.diff().max() <= LONGEST_ROW:
-        for number, threshold in enumerate((accuracy, 1e-3 * accuracy)):
+        for number, threshold in enumerate((accuracy / 30, 1e-4 * accuracy)):
             halos = Halos(reader, *solver.stencil, threshold)
             yield f"halo{number}", [partial(halos, tile) for tile in reader.sources]
     tiling, count = reader.basis.tiling, 0

@@ -14,6 +14,8 @@ from torchrom.linalg.lattices import from_waves, multiply, shifted_tiles, to_wav
 from torchrom.linalg.operators import Kernel, Operator, Stack, negligible, seeded_noise
 from torchrom.linalg.sparse import SparseMatrix
 
+_IN_CACHE = 2**21
+
 
 class Blocks(Operator):
     """An operator of `width` × `width` blocks between the tiles of a `lattice`."""
@@ -67,8 +69,18 @@ def _slots(rows: Tensor, columns: Tensor, tiles: int) -> tuple[Tensor, Tensor]:
     return neighbours, slots[position]
 
 
+def _single(index: Tensor, rows: Tensor, x: Tensor) -> Tensor:
+    picked = x.reshape(-1, rows.shape[1]).index_select(0, index)
+    # Blocks that come from main memory are read faster as the left factor.
+    if rows.numel() > _IN_CACHE:
+        return torch.bmm(rows, picked.view(rows.shape[0], -1, 1)).view(1, -1)
+    return torch.bmm(picked.view(rows.shape[0], 1, -1), rows.mT).view(1, -1)
+
+
 def _product(index: Tensor, blocks: Tensor, x: Tensor) -> Tensor:
     tiles, width = blocks.shape[:2]
+    if x.shape[0] == 1:
+        return _single(index, blocks.flatten(2), x)
     # The gathered copies of a large batch would not stay in the processor's cache.
     if len(x) > (height := max(32, 2**19 // (len(index) * width))):
         return torch.cat([_product(index, blocks, part) for part in x.split(height)])
@@ -78,9 +90,10 @@ def _product(index: Tensor, blocks: Tensor, x: Tensor) -> Tensor:
 
 def _kernel(index: Tensor, blocks: Tensor) -> Kernel:
     table, (tiles, width) = blocks.flatten(2).mT, blocks.shape[:2]
+    large = blocks.numel() > _IN_CACHE
 
     def multiply_add(base: Tensor, x: Tensor, alpha: float) -> Tensor:
-        if x.shape[0] > 1:
+        if x.shape[0] > 1 or large:
             return torch.add(base, _product(index, blocks, x), alpha=alpha)
         picked = x.view(tiles, width).index_select(0, index).view(tiles, 1, -1)
         return torch.baddbmm(base.view(tiles, 1, width), picked, table, alpha=alpha).view(1, -1)
@@ -139,6 +152,10 @@ class BlockSparse(Blocks):
 
     def forward(self, x: Tensor) -> Tensor:
         return _product(self.neighbours.view(-1), self.blocks, x)
+
+    def product(self) -> Map:
+        index, blocks, rows = self.neighbours.view(-1), self.blocks, self.blocks.flatten(2)
+        return lambda x: _single(index, rows, x) if x.shape[0] == 1 else _product(index, blocks, x)
 
     def kernel(self) -> Kernel:
         return _kernel(self.neighbours.view(-1), self.blocks)

@@ -21,6 +21,9 @@ class DenseMatrix(Operator):
     def dense(self, like: Tensor) -> Tensor:
         return self.matrix
 
+    def responses(self, numbers: Tensor, like: Tensor) -> Tensor:
+        return self.matrix.gather(1, numbers.expand(self.size, -1)).T
+
     def seconds(self, batch: int) -> float:
         return costs.product(self.size**2, batch)
 

@@ -105,7 +105,8 @@ class SparseGenerator(Generator):
     """A sparse operator and a Gram matrix, on flat states `(batch, size)`."""
 
     def __init__(self, operator: Operator, gram: Gram, radius: Callable[[], float]) -> None:
-        super().__init__(lambda x: gram.solve(operator.forward(x)), radius)
+        product = operator.product()
+        super().__init__(product if gram.matrix is None else lambda x: gram.solve(product(x)), radius)
         self._operator, self._gram = operator, gram
         if gram.matrix is None:
             self.add = operator.kernel()

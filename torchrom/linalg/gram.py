@@ -9,9 +9,10 @@ from torch import Tensor
 from torchrom.errors import AccuracyWarning, InputError
 from torchrom.linalg import costs
 from torchrom.linalg.blocks import Blocks, BlockSparse
+from torchrom.linalg.caching import Map
 from torchrom.linalg.dissection import Dissection
 from torchrom.linalg.frames import Form, Frame, eigen_frame
-from torchrom.linalg.lattices import wavenumbers
+from torchrom.linalg.lattices import multiply, wavenumbers
 from torchrom.linalg.operators import DENSE_LIMIT, Operator, negligible, seeded_noise
 from torchrom.linalg.symmetry import Symmetry, find_symmetry
 
@@ -102,6 +103,11 @@ class Diagonalized(Gram):
         """Per block, the coefficients of the orthonormal frame's unit vectors, as columns."""
         return self._vectors * torch.where(self._roots > 0, 1 / self._roots, 0)[:, None]
 
+    def inverse_root(self) -> Map:
+        """S^-½ as one product, whose round-off grows with the root of the condition number."""
+        blocks, matrices = self.symmetry.frame(self.like), (self.units() @ self._vectors.mH).mT.contiguous()
+        return lambda x: blocks.leave(multiply(blocks.enter(x), matrices))
+
     def has_form(self, symmetry: Symmetry) -> bool:
         return symmetry == self.symmetry or not symmetry.shifts
 
@@ -153,7 +159,7 @@ class Balanced(Gram):
         assert isinstance(gram, Diagonalized)
         self.like, plain, frame = gram.like, gram.plain(), gram.frame
         self._frame = Frame(
-            plain.to_balanced, plain.from_balanced, lambda b: frame.to_balanced(frame.reduce(b))
+            plain.to_balanced, gram.inverse_root(), lambda b: frame.to_balanced(frame.reduce(b))
         )
 
     def plain(self) -> Frame:

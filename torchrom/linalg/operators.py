@@ -37,6 +37,10 @@ class Operator(CachingModule):
     def forward(self, x: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def product(self) -> Map:
+        """`forward` for inner loops."""
+        return self.forward
+
     def kernel(self) -> Kernel:
         """A fused multiply-add for inner loops, free of attribute look-ups where that matters."""
         return lambda base, x, alpha: torch.add(base, self.forward(x), alpha=alpha)
@@ -44,6 +48,10 @@ class Operator(CachingModule):
     def dense(self, like: Tensor) -> Tensor:
         """The full matrix, with the dtype and device of `like`."""
         return self(torch.eye(self.size, dtype=like.dtype, device=like.device)).T
+
+    def responses(self, numbers: Tensor, like: Tensor) -> Tensor:
+        """These columns of the matrix, as rows."""
+        return self(like.new_zeros(len(numbers), self.size).scatter_(1, numbers[:, None], 1.0))
 
     def norm_bound(self) -> float:
         """A cheap upper bound of the spectral radius, or infinity."""

@@ -102,9 +102,9 @@ class Symmetry:
         """`(block, width, width)`: the operator in that frame."""
         if not self.shifts:
             return operator.dense(like)[None]
-        into, back = self._order(like.device)
-        units = torch.eye(self.width, operator.size, dtype=like.dtype, device=like.device)
-        column = into(operator(back(units))).T.reshape(*self.lattice, self.width, self.width)
+        order = self._order(like.device)[0](torch.arange(operator.size, device=like.device)[None])[0]
+        column = operator.responses(order[: self.width], like).T.index_select(0, order)
+        column = column.view(*self.lattice, self.width, self.width)
         return torch.fft.rfftn(column, dim=tuple(range(len(self.lattice)))).flatten(0, -3)
 
     def real_form(self, waves: Frame, units: Tensor) -> Form:

@@ -13,7 +13,7 @@ import torch
 from torchrom._checks import whole_number
 from torchrom._files import write_text
 from torchrom.errors import InputError
-from torchrom.experiments.benchmark import against_peers, commands, equations, plans, scaling, systems
+from torchrom.experiments.benchmark import against_peers, commands, equations, flow_maps, plans, scaling, systems
 from torchrom.experiments.benchmark.timing import Tables
 from torchrom.experiments.cli import guarded, parser_with_list
 from torchrom.experiments.results.folder import clash
@@ -24,6 +24,8 @@ from torchrom.experiments.runtime import console
 SUITES: dict[str, Callable[[int, int], Tables]] = {
     "peers": against_peers.run,
     "asymmetric": against_peers.without_symmetry,
+    "flow-map": flow_maps.run,
+    "3d": flow_maps.in_three_dimensions,
     "plans": plans.run,
     "front": equations.front,
     "burgers2d": equations.burgers,

@@ -29,6 +29,7 @@ from torchrom.experiments.config.composing import composed
 from torchrom.experiments.config.settings import Settings
 from torchrom.experiments.runtime import console
 
+ASYMMETRIC = 'problem.velocity=["0.9*cos(x - y) + 0.1*sin(y)", "0.9*cos(x - y) + 0.1*cos(x)"]'
 _BATCH = 256
 #: How near the residual of a randomized SVD must come to ours: enough for most uses, and as good as equal.
 _RESIDUAL_GAPS = (1e-3, 1e-8)
@@ -61,8 +62,7 @@ def without_symmetry(points: int, repeats: int) -> Tables:
 
     The paper's flow does not change along a diagonal, which torchrom finds and uses.
     """
-    velocity = 'problem.velocity=["0.9*cos(x - y) + 0.1*sin(y)", "0.9*cos(x - y) + 0.1*cos(x)"]'
-    tables = _race_case(advection_case(f"problem.shape={points}", velocity), repeats, with_pod=False)
+    tables = _race_case(advection_case(f"problem.shape={points}", ASYMMETRIC), repeats, with_pod=False)
     return {f"{title}, in a flow without symmetry": rows for title, rows in tables.items()}
 
 
@@ -130,6 +130,7 @@ def _stages(
             "offline": offline,
             "prepare": lambda: copy.copy(model).prepare(times),
             "decode": lambda: basis.decode(states),
+            "fill": lambda: torch.ones_like(truth),
             "one": partial(_cold, model, start, times),
             "many": partial(_cold, model, starts, times),
             "many prepared": lambda: ready.rollout(starts, times),
@@ -151,6 +152,7 @@ def _stages(
         "set-up by prepare(), s": slow["prepare"],
         "stepping once prepared, s": further,
         "decoding all snapshots, s": slow["decode"],
+        "decoding ÷ filling a new tensor of that size": slow["decode"] / slow["fill"],
         "full model ÷ stepping": slow["full"] / further,
         "full model ÷ (stepping + decoding)": slow["full"] / (further + slow["decode"]),
         "rollouts that repay the offline cost": math.ceil(investment / saving) if saving > 0 else "never",

@@ -29,6 +29,7 @@ from torchrom import (
     pod,
 )
 from torchrom.equations.system import System
+from torchrom.experiments.benchmark.against_peers import advection_case
 from torchrom.experiments.benchmark.timing import Tables
 from torchrom.experiments.runtime import console
 from torchrom.linalg.operators import seeded_noise
@@ -143,7 +144,19 @@ def run(points: int, repeats: int) -> Tables:
         "Rollouts of cold models by each plan": rows,
         "The chosen plan ÷ the best forced one": [summary],
         "An exponential step with a function as the operator": [_function_operator()],
+        "Shallow water between walls, called again and again": [_again_and_again()],
     }
+
+
+def _again_and_again() -> dict[str, Any]:
+    case = advection_case("problem=basin", "problem.shape=64")
+    case.solve()
+    model = galerkin(case.equation, pod(case.split.train, subdomains=4, modes=40, window="sin2"))
+    arguments = model.basis.encode(case.snapshots[0]), case.snapshots.times
+    calls = [_seconds(partial(model.rollout, *arguments)) for _ in range(20)]
+    ready = partial(copy.copy(model).prepare(arguments[1]).rollout, *arguments)
+    row = {"r": model.size} | {f"call {n}, ms": 1e3 * calls[n - 1] for n in (1, 2, 3, 5, 10, 20)}
+    return row | {"after prepare, ms": 1e3 * statistics.median(_seconds(ready) for _ in range(5))}
 
 
 def _function_operator() -> dict[str, Any]:

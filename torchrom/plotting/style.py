@@ -14,6 +14,9 @@ METHODS = {
     "gpod": ("G-POD", "#D55E00"),
     "lpod": ("L-POD", "#0072B2"),
     "lopod": ("LO-POD", "#009E73"),
+    "galerkin": ("Galerkin", "#0072B2"),
+    "closure": ("Galerkin with a closure", "#E69F00"),
+    "flow_map": ("Flow map", "#009E73"),
     "coarse": ("Coarse model", "#CC79A7"),
     "fourier": ("Fourier modes", "#E69F00"),
 }

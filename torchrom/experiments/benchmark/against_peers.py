@@ -29,7 +29,6 @@ from torchrom.experiments.config.composing import composed
 from torchrom.experiments.config.settings import Settings
 from torchrom.experiments.runtime import console
 
-ASYMMETRIC = 'problem.velocity=["0.9*cos(x - y) + 0.1*sin(y)", "0.9*cos(x - y) + 0.1*cos(x)"]'
 _BATCH = 256
 #: How near the residual of a randomized SVD must come to ours: enough for most uses, and as good as equal.
 _RESIDUAL_GAPS = (1e-3, 1e-8)
@@ -62,7 +61,9 @@ def without_symmetry(points: int, repeats: int) -> Tables:
 
     The paper's flow does not change along a diagonal, which torchrom finds and uses.
     """
-    tables = _race_case(advection_case(f"problem.shape={points}", ASYMMETRIC), repeats, with_pod=False)
+    tables = _race_case(
+        advection_case("problem=asymmetric", f"problem.shape={points}"), repeats, with_pod=False
+    )
     return {f"{title}, in a flow without symmetry": rows for title, rows in tables.items()}
 
 

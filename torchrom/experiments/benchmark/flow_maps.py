@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchrom import RK4, AccuracyWarning, ReducedModel, coarse_model, flow_map, galerkin, metrics, pod
 from torchrom.experiments.benchmark import peers
-from torchrom.experiments.benchmark.against_peers import ASYMMETRIC, advection_case
+from torchrom.experiments.benchmark.against_peers import advection_case
 from torchrom.experiments.benchmark.timing import Tables, Work, race, with_peak_memory
 from torchrom.experiments.runtime import console
 from torchrom.linalg.caching import CachingModule
@@ -127,7 +127,7 @@ def run(points: int, repeats: int) -> Tables:
     shape, repeats, columns = f"problem.shape={points}", min(repeats, 5), {}
     columns["paper, LO-POD 15"] = _Contest(shape).row(repeats, subdomains=8, modes=15, window="sin2")[0]
 
-    contest = _Contest(shape, ASYMMETRIC)
+    contest = _Contest("problem=asymmetric", shape)
     row, model = contest.row(repeats, subdomains=8, modes=20)
     start, operator = model.basis.encode(contest.start), galerkin(contest.problem, model.basis).operator
     peer = partial(

@@ -9,7 +9,15 @@ import torch
 from torchrom.errors import InputError
 from torchrom.experiments.cli import guarded, parser_with_list
 from torchrom.experiments.runtime import console
-from torchrom.experiments.studies import advection1d, advection2d, closures, parameters, turbulence, waves
+from torchrom.experiments.studies import (
+    advection1d,
+    advection2d,
+    closures,
+    flow_maps,
+    parameters,
+    turbulence,
+    waves,
+)
 from torchrom.experiments.studies.report import Section, reserve_report, write_report
 
 STUDIES: dict[str, Callable[[Section], None]] = {
@@ -20,6 +28,7 @@ STUDIES: dict[str, Callable[[Section], None]] = {
     "2d-time-step": advection2d.time_step,
     "2d-results": advection2d.results,
     "2d-beyond": advection2d.beyond,
+    "error-estimate": flow_maps.error_estimate,
     "waves": waves.waves,
     "parameters": parameters.varying,
     "steady": parameters.steady,
@@ -30,6 +39,7 @@ STUDIES: dict[str, Callable[[Section], None]] = {
 }
 #: These train networks for minutes, so they run only when named.
 BY_NAME_ONLY: dict[str, Callable[[Section], None]] = {
+    "error-and-cost": flow_maps.error_and_cost,
     "closure-1d": closures.advection1d,
     "closure-2d": closures.advection2d,
     "closure-ns": closures.kolmogorov,
@@ -54,7 +64,7 @@ def _run(names: list[str], folder: Path, overrides: list[str]) -> None:
 def main() -> None:
     parser = parser_with_list(
         "Run the studies, and write their figures, their data and a report.",
-        "studies (the closure ones run only when named)",
+        "studies (those that train closures run only when named)",
         STUDIES | BY_NAME_ONLY,
     )
     parser.add_argument("studies", nargs="*", metavar="STUDY", help="by default, all")

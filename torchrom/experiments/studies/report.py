@@ -28,9 +28,11 @@ class Section:
         if overrides:
             self._text.append(f"Run with `{' '.join(overrides)}`, which is not the standard case.")
 
-    def case(self, problem: str) -> Case:
+    def case(self, problem: str, *overrides: str) -> Case:
         """The problem and its snapshots, from the cache that the command line uses too."""
-        case = open_case(Settings(composed(f"problem={problem}", "device=cpu", *self.overrides), check=True))
+        case = open_case(
+            Settings(composed(f"problem={problem}", "device=cpu", *overrides, *self.overrides), check=True)
+        )
         case.solve()
         return case
 

@@ -171,7 +171,7 @@ def _framed(system: System, work: Work, symmetry: Symmetry) -> float:
     frame = costs.frame(symmetry, batch, rotated=rotated)
     outputs = costs.frame(symmetry, batch * len(work.stops), rotated=rotated)
     if _by_powers(system, work, symmetry):
-        setup += square * (work.products if work.need == "nothing" else 1)
+        setup += square * (work.products - 1 if work.need == "nothing" else 1)
         return (
             setup / work.rollouts + outputs + propagation_seconds(symmetry, work.stops, batch, work.rollouts)
         )

@@ -140,7 +140,7 @@ class DenseGenerator(Generator):
 
     def __init__(self, matrices: Tensor, radius: Callable[[], float]) -> None:
         self.matrices = matrices.contiguous()
-        super().__init__(_times(self.matrices), radius)
+        super().__init__(self._applied(self.matrices), radius)
 
     @cached_property
     def identity(self) -> Tensor:

@@ -163,7 +163,7 @@ def find_symmetry(
     operators: Sequence[Operator], shape: tuple[int, ...], axes: Sequence[int], like: Tensor
 ) -> Symmetry:
     """The most shifts of states along `axes` that all operators commute with, as far as their blocks fit."""
-    every, images = tuple(range(1, len(shape) + 1)), dict[int, Tensor]()
+    every, images = tuple(range(1, len(shape) + 1)), dict[tuple[int, tuple[int, ...]], Tensor]()
 
     def along(steps: dict[int, int]) -> tuple[int, ...]:
         return tuple(steps.get(axis, 0) for axis in range(len(shape)))
@@ -174,22 +174,34 @@ def find_symmetry(
         return Symmetry(shape)
     probe = seeded_noise((1, *shape), like)
 
+    steps = itertools.product((0, 1, -1), repeat=len(axes))
+    lines = [along(dict(zip(axes, signs, strict=True))) for signs in steps if signs > (0,) * len(axes)]
+
+    def image(number: int, shift: tuple[int, ...]) -> Tensor:
+        if (number, shift) not in images:
+            # Where reading the entries takes most of the time, all shifts go in one product.
+            operator = operators[number]
+            batch = (
+                [along({}), *lines] if operator.seconds(len(lines) + 1) < 2 * operator.seconds(1) else [shift]
+            )
+            moved = torch.cat([probe.roll(each, every) for each in batch])
+            found = operator(moved.flatten(1)).view_as(moved).split(1)
+            images.update({(number, each): part for each, part in zip(batch, found, strict=True)})
+        return images[number, shift]
+
     def commutes(shift: tuple[int, ...]) -> bool:
-        for number, operator in enumerate(operators):
-            if number not in images:
-                images[number] = operator(probe.flatten(1)).view_as(probe)
-            image, moved = images[number], operator(probe.roll(shift, every).flatten(1)).view_as(probe)
+        for number in range(len(operators)):
+            plain = image(number, along({}))
             # Entries that are alike may still have gradients that differ from place to place.
-            if image.requires_grad or not negligible(moved - image.roll(shift, every), image):
+            if plain.requires_grad or not negligible(image(number, shift) - plain.roll(shift, every), plain):
                 return False
         return True
 
     best = Symmetry(shape, tuple(filter(commutes, (along({axis: 1}) for axis in axes))))
     if best.width == whole.width:
         return whole
-    for signs in itertools.product((0, 1, -1), repeat=len(axes)):
-        line = Symmetry(shape, (along(dict(zip(axes, signs, strict=True))),))
-        diagonal = signs > (0,) * len(axes) and sum(map(abs, signs)) > 1
-        if diagonal and line.width < best.width and line.fits and commutes(line.shifts[0]):
+    for shift in lines:
+        line = Symmetry(shape, (shift,))
+        if sum(map(abs, shift)) > 1 and line.width < best.width and line.fits and commutes(shift):
             best = line
     return best if best.fits else Symmetry(shape)

@@ -13,7 +13,15 @@ import torch
 from torchrom._checks import whole_number
 from torchrom._files import write_text
 from torchrom.errors import InputError
-from torchrom.experiments.benchmark import against_peers, commands, equations, flow_maps, plans, scaling, systems
+from torchrom.experiments.benchmark import (
+    against_peers,
+    commands,
+    equations,
+    flow_maps,
+    plans,
+    scaling,
+    systems,
+)
 from torchrom.experiments.benchmark.timing import Tables
 from torchrom.experiments.cli import guarded, parser_with_list
 from torchrom.experiments.results.folder import clash

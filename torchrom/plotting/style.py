@@ -41,7 +41,10 @@ def numbers(values: Any) -> np.ndarray:
     return np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values, dtype=float)
 
 
-def save_figure(figure: Figure, path: str | os.PathLike[str], dpi: int = 130) -> None:
-    """Write the figure atomically, in the format of the suffix."""
+def save_figure(figure: Figure, path: str | os.PathLike[str], dpi: int = 130, *, crop: bool = True) -> None:
+    """Write the figure atomically, in the format of the suffix. Cropping it takes one more drawing."""
+    if not crop and (engine := figure.get_layout_engine()):
+        engine.execute(figure)
+        figure.set_layout_engine(None)
     with atomic_path(path) as temporary:
-        figure.savefig(temporary, dpi=dpi, bbox_inches="tight" if figure.get_layout_engine() else None)
+        figure.savefig(temporary, dpi=dpi, bbox_inches="tight" if crop else None)

@@ -73,7 +73,7 @@ class Record:
         from torchrom.plotting import save_figure
 
         with self.files.writing(file := f"figures/{name}.png") as path:
-            save_figure(figure, path)
+            save_figure(figure, path, crop=False)
         self._figures[f"figures/{name}"] = self.files.written[file]
 
     def save(self, model: ReducedModel | Basis) -> None:

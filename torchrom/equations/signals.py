@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrom._checks import as_tensor
-from torchrom.data.readers import read_array
+from torchrom.data.readers import read_signal
 from torchrom.errors import InputError
 
 #: One time, or several as a tensor whose last axis is 1 or the batch.
@@ -44,14 +44,8 @@ class Table:
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Table":
-        """From a file whose first column is the time."""
-        rows = as_tensor("A table", read_array(path), torch.float64)
-        if rows.ndim != 2 or rows.shape[1] < 2:
-            raise InputError(
-                f"{path} holds an array of shape {tuple(rows.shape)}. A table needs a column of times, "
-                "and then one of values."
-            )
-        return cls(rows[:, 0], rows[:, 1] if rows.shape[1] == 2 else rows[:, 1:])
+        times, values = read_signal(path)
+        return cls(times, values[:, 0] if values.shape[1] == 1 else values)
 
     def __repr__(self) -> str:
         digest = zlib.crc32(repr((self._times, self.values.tolist())).encode())

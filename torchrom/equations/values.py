@@ -16,7 +16,7 @@ from torchrom.errors import InputError
 from torchrom.formulas import FUNCTIONS, Formula, Value
 
 _RESERVED = {"t", "x", "y", "z", "pi", *FUNCTIONS}
-_TABLE_FILES = (".csv", ".txt", ".dat", ".tsv", ".npy", ".npz", ".mat", ".h5")
+_TABLE_FILES = (".csv", ".txt", ".dat", ".tsv", ".npy", ".npz", ".mat", ".h5", ".nc")
 _REMEDY = (
     ". Give a parameter its value as parameters={...}, or +problem.parameters.NAME=... on the command line"
 )

@@ -7,6 +7,7 @@ import sys
 import pytest
 import torch
 from hydra.utils import get_object
+from omegaconf import OmegaConf
 from omegaconf.errors import ReadonlyConfigError
 
 from torchrom import InputError
@@ -48,6 +49,19 @@ def test_a_checkpoint_with_a_former_target_and_fewer_keys_resumes(former, tmp_pa
     KeepBest(tmp_path, json.dumps([{"_target_": RENAMED[former], "new": None}])).check(path, 5)
     with pytest.raises(InputError, match="another model"):
         KeepBest(tmp_path, json.dumps([{"_target_": RENAMED[former], "new": 1}])).check(path, 5)
+
+
+def test_a_checkpoint_of_the_first_release_resumes_with_the_keys_that_its_problem_has_gained(tmp_path):
+    from torchrom.experiments.tasks.checkpoints import KeepBest
+
+    released = "_target_ bounds file_periodic initial_condition periodic shape time velocity viscosity walls"
+    problem = OmegaConf.to_container(composed("problem=advection1d").problem)
+    problem = {key: value for key, value in problem.items() if key not in ("training", "defaults_for")}
+    path, identity = tmp_path / "last.ckpt", json.dumps({key: problem[key] for key in released.split()})
+    torch.save({"epoch": 0, "callbacks": {"KeepBest": {"identity": identity}}}, path)
+    KeepBest(tmp_path, json.dumps(problem)).check(path, 5)
+    with pytest.raises(InputError, match="another model"):
+        KeepBest(tmp_path, json.dumps(problem | {"parameters": {"a": 0}})).check(path, 5)
 
 
 def test_only_settings_changes_the_config():

@@ -19,6 +19,8 @@ from torchrom.experiments import RENAMED
 from torchrom.experiments.results.folder import Folder
 
 _MONITOR = "validation/error"
+#: Keys that checkpoints of release 0.1.0 lack, and whose default is not empty.
+_LATER_DEFAULTS = {"tolerance": 0.001}
 
 
 class AtomicCheckpoints(TorchCheckpointIO):
@@ -96,10 +98,14 @@ class KeepBest(Callback):
 
 
 def _meaning(identity: str) -> Any:
-    """The same in every release: a `_target_` may have moved, and a new key is null unless it is used."""
+    """The same in every release: a `_target_` may have moved, and a new key counts only if it is used."""
     for former, name in RENAMED.items():
         identity = identity.replace(former, name)
-    return json.loads(identity, object_hook=lambda node: {k: v for k, v in node.items() if v is not None})
+
+    def used(node: dict[str, Any]) -> dict[str, Any]:
+        return {k: v for k, v in node.items() if v not in (None, {}, _LATER_DEFAULTS.get(k))}
+
+    return json.loads(identity, object_hook=used)
 
 
 def _validation_error(module: ClosureModule, batches: Iterable[Batch]) -> float:

@@ -77,6 +77,15 @@ def _driven():
     return galerkin(problem, pod(snapshots, subdomains=3, modes=2, background="mean"), dt=0.05)
 
 
+def _channel():
+    """Open sides, a flow that is expanded over a range of t, and one vector as two parameters."""
+    grid, velocity = Grid((8, 6), (0, 1)), torch.nn.Parameter(torch.tensor([1.0, 0.2], dtype=torch.float64))
+    sides = {"x_lower": {"inflow": "exp(-(y - t)**2)"}, "x_upper": "outflow", "y": {"value": 0.1}}
+    problem = torchrom.AdvectionDiffusion(grid, velocity, 0.02, sides=sides, ranges={"t": (0, 1)})
+    basis = pod(torchrom.Snapshots(noise(5, 1, 8, 6), grid), subdomains=2, modes=2)
+    return galerkin(problem, basis, torchrom.Magnus(), 0.05)
+
+
 def _map(window):
     source = sheared((12, 10), 0.01)
     problem = torchrom.Problem(source.grid, source.operator, forcing={1: "sin(y)", "cos(t)": "sin(x)"})
@@ -101,6 +110,7 @@ KINDS = {
     "stencil": lambda: _closed(_linear("sin2", (3, 2)), torchrom.StencilClosure(2, 2, features=1)),
     "conv": lambda: _closed(_flow_model(), torchrom.ConvClosure(2, 2, width=3)),
     "driven": _driven,
+    "channel": _channel,
     "flow_map": lambda: _map(None),
     "flow_map_overlapping": lambda: _map("sin2"),
     "typed": lambda: _typed(Grid(24, (0, 3)), sides={"u": {"x_lower": "value: sin(t)"}}),

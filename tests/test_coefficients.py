@@ -153,6 +153,7 @@ def test_a_batch_of_viscosities():
         ({"ranges": {"mu": (0, 1)}}, "neither t nor"),
         ({"viscosity": "x - 3"}, "zero or positive"),
         ({"viscosity": torch.tensor([0.1, -0.1])}, "zero or positive"),
+        ({"velocity": lambda x, y: x[:2]}, "one component for each"),
         ({"form": "upwind"}, "form must be"),
         ({"signal": "sin(t)"}, "there is none"),
     ],

@@ -30,6 +30,10 @@ RUNS = {
     "I=2 q=4 dt=0.05",
     "flow": f"problem=kolmogorov problem.shape=16 problem.time={{warmup:0,thinning:1,dt:0.05,{WINDOWS}}} "
     "problem.forecast={starts:1,horizon:0.1,long_run:1} I=2 q=4 dt=0.1",
+    "plume": f"problem=plume problem.shape=[16,8] problem.points=[null,chebyshev] problem.time={{{WINDOWS}}} "
+    f"I=2 q=4 background=mean basis_runs.speed=[0.9] {STEPS}",
+    "gyre": f"problem=double_gyre problem.shape=[16,8] problem.time={{{WINDOWS}}} rom=lpod I=2 q=4 "
+    "problem.time.dt=0.1 dt=0.1",
     "predict": "task=predict model=model.safetensors initial_condition=x times=[0.1,0.2]",
     "probes": "task=predict model=model.safetensors initial_condition=x times=[0.1] probes=[[0,1]]",
     "learn": "task=learn problem=snapshots data.path=wave.npy data.axes=tx data.periodic=true I=2 q=5 "

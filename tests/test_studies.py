@@ -6,6 +6,7 @@ import re
 import sys
 
 import pytest
+import torch
 from helpers import SMALL
 
 from torchrom.experiments import benchmark, studies
@@ -103,6 +104,28 @@ def test_the_benchmark_compares_equal_work(cli, tmp_path, monkeypatch):
     )
     with pytest.raises(SystemExit):
         benchmark.main()
+
+
+def test_the_studies_of_parameters(reproduce, tmp_path, monkeypatch):
+    monkeypatch.setattr(studies.parameters, "_RUNS", (1, 4))
+    for name in ("nu", "speed"):
+        monkeypatch.delitem(studies.parameters._SWEEPS, name)
+    reproduce("parameters", "steady", settings=["problem.shape=[64,16]"])
+    moved = [float(row["highest value"]) for row in table(tmp_path / "out/parameters/results.csv")[-3:]]
+    assert moved[0] > 3 * max(moved[1:])
+    assert all(
+        float(row["from 4"]) < float(row["from 1"]) for row in table(tmp_path / "out/steady/results.csv")[::3]
+    )
+
+
+def test_the_peers_of_driven_systems_solve_the_same_equations(cli, monkeypatch):
+    monkeypatch.setattr(benchmark.timing, "_REST", 0)
+    with torch.no_grad():
+        gyres, _ = benchmark.systems.gyre(40, 1).values()
+        models, rollouts = benchmark.systems.driven(32, 1).values()
+    assert max(row["difference"] for row in gyres) < 1e-3
+    assert max(row["difference"] for row in rollouts) < 1e-8
+    assert max(row["error"] for row in models) < 0.05
 
 
 def test_suites_run_by_name_into_one_file_that_is_not_the_users(cli, tmp_path, monkeypatch):

@@ -211,10 +211,9 @@ def _picked(function: Callable[..., Any], axis: int, grid: Grid) -> Callable[...
     """One component of a function that returns all, with the same arguments."""
 
     def pick(values: Any) -> Any:
-        if not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0 or len(values) != grid.ndim:
-            raise _wrong_shape(
-                grid, getattr(values, "shape", [len(values)] if isinstance(values, Sequence) else [])
-            )
+        shape = getattr(values, "shape", [len(values)] if isinstance(values, Sequence) else [])
+        if len(shape) not in (1, grid.ndim + 1) or shape[0] != grid.ndim:
+            raise _wrong_shape(grid, shape)
         return values[axis]
 
     match takes_time(function):

@@ -190,3 +190,16 @@ def test_magnus_takes_steps_beyond_the_limit_of_rk4_also_in_a_batch():
         torchrom.Problem(BOX, {}, nonlinear=torch.sin).solve(
             [1.0], noise(1, 24, 12), integrator=torchrom.Magnus()
         )
+
+
+def test_first_and_second_derivatives_by_the_parameters_of_a_sparse_model():
+    problem = AdvectionDiffusion(RING, ["a*cos(y)", 1], "nu", parameters={"a": 1.0, "nu": 0.1})
+    basis = torchrom.pod(torchrom.Snapshots(noise(3, 1, 16, 16), RING), subdomains=2, modes=2)
+    model, start = torchrom.galerkin(problem, basis, dt=0.1), noise(2, 2, 2)
+
+    def final(values):
+        return model.with_parameters(a=values[0], nu=values[1]).rollout(start, [0.3], plan="sparse")[0, 0, 0]
+
+    values = torch.tensor([1.0, 0.1], dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(final, values)
+    assert torch.autograd.gradgradcheck(final, values)

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from torchrom.linalg import costs
 from torchrom.linalg.caching import Map
+from torchrom.linalg.deferred import deferred_products
 from torchrom.linalg.dissection import Dissection
 from torchrom.linalg.lattices import from_waves, multiply, shifted_tiles, to_waves
 from torchrom.linalg.operators import Kernel, Operator, Stack, negligible, seeded_noise
@@ -91,11 +92,14 @@ def _product(index: Tensor, blocks: Tensor, x: Tensor) -> Tensor:
 def _kernel(index: Tensor, blocks: Tensor) -> Kernel:
     table, (tiles, width) = blocks.flatten(2).mT, blocks.shape[:2]
     large = blocks.numel() > _IN_CACHE
+    deferred = deferred_products(table.mT) if blocks.requires_grad else None
 
     def multiply_add(base: Tensor, x: Tensor, alpha: float) -> Tensor:
-        if x.shape[0] > 1 or large:
+        if x.shape[0] > 1 or (large and not deferred):
             return torch.add(base, _product(index, blocks, x), alpha=alpha)
         picked = x.view(tiles, width).index_select(0, index).view(tiles, 1, -1)
+        if deferred:
+            return torch.add(base, deferred(picked).view(1, -1), alpha=alpha)
         return torch.baddbmm(base.view(tiles, 1, width), picked, table, alpha=alpha).view(1, -1)
 
     return multiply_add

@@ -55,5 +55,5 @@ def multiply(rows: Tensor, matrices: Tensor) -> Tensor:
         halves = matrices.mT.view(2, outer // 2, inner).mT
         return torch.bmm(rows.expand(2, 1, inner), halves).view(1, 1, outer)
     if rows.shape[1] == 1 and matrices.stride(1) == 1 and matrices.is_complex():
-        return torch.bmm(matrices.mT, rows.reshape(count, inner, 1)).view(count, 1, outer)
+        return torch.bmm(matrices.mT, rows.contiguous().mT).view(count, 1, outer)
     return torch.bmm(rows.contiguous(), matrices)

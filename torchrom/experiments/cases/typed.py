@@ -4,7 +4,7 @@ from torchrom.experiments.cases.base import Case
 from torchrom.experiments.config.settings import Settings
 from torchrom.experiments.runtime import console
 
-_USUAL_TOLERANCE, _ON_A_LINE = 0.01, 1e-4
+_USUAL_TOLERANCE, _ON_A_LINE = 0.01, 3e-5
 
 
 class TypedCase(Case):

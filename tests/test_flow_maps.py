@@ -350,3 +350,10 @@ def test_what_moves_under_a_mask_does_not_swell_the_error_estimate():
     fields, mask = problem.solve(steps(20, 0.05)).load(), (torch.arange(48) - 31).abs() > 1
     basis = pod(Snapshots(fields, problem.grid, mask=mask), subdomains=5, modes=5, window="sin2")
     assert 0 < flow_map(problem, basis, 0.1).memory <= 1  # Diffusion damps whatever is lost.
+
+
+def test_a_source_that_needs_a_gradient_is_refused():
+    problem, basis = CASES["lpod"]()
+    driven = Problem(problem.grid, problem.operator, forcing=noise(*problem.state_shape).requires_grad_())
+    with pytest.raises(InputError, match="need a gradient"):
+        flow_map(driven, basis, 0.2)

@@ -120,6 +120,12 @@ def flow_map(
 def held_weights(problem: Problem) -> list[tuple[Formula, float]]:
     """The weights of the operators, which must be plain numbers for now."""
     held = []
+    linear = [term for term in problem.listed if term.linear]
+    if torch.is_grad_enabled() and any(part.requires_grad for term in linear for part in term.sources()):
+        raise InputError(
+            "The problem's matrices or sources need a gradient, and a flow map holds them fixed. Detach "
+            "them, build it under torch.no_grad(), or use the Galerkin model."
+        )
     for term in problem.listed.operators:
         if problem.values.vary(term.names):
             raise InputError(

@@ -46,7 +46,8 @@ class Solution:
     ) -> None:
         self.problem, self.start, self.times, self.integrator = problem, start, times, integrator
         self.clock = clock if problem.depends_on_time else 0.0
-        self.dt = integrator.auto_step(problem, times + self.clock, start, self.clock) if dt == "auto" else dt
+        begun = problem.during(self.clock, self.clock)
+        self.dt = integrator.auto_step(begun, times + self.clock, start) if dt == "auto" else dt
         self.shape = (1, len(times), *problem.state_shape)
         self.seconds, self.reused = 0.0, True
         parts = [tensor for name, tensor in problem.state_dict().items() if name != "initial_condition"]

@@ -36,7 +36,8 @@ def train(settings: Settings, record: Record) -> None:
     if plain_model.dt == "auto":
         first = case.split.train.select(trajectories=[0])
         start = plain_model.basis.encode(first[0])
-        plain_model.dt = plain_model.integrator.auto_step(plain_model, first.times - first.times[0], start)
+        begun = plain_model.during(*first.times[[0, 0]].tolist())
+        plain_model.dt = plain_model.integrator.auto_step(begun, first.times, start)
     torch.manual_seed(config.seed)
     closure = build(config.closure, modes=plain_model.state_shape[-1], ndim=case.snapshots.grid.ndim)
     model = plain_model.with_closure(closure)

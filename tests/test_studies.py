@@ -138,3 +138,16 @@ def test_suites_run_by_name_into_one_file_that_is_not_the_users(cli, tmp_path, m
     with pytest.raises(SystemExit):
         benchmark.main()
     assert (tmp_path / "b.json").read_text() == '{"mine": 1}'
+
+
+def test_the_flow_map_suite_times_models_and_grids_of_equal_accuracy(cli):
+    contest = benchmark.flow_maps.Contest(*SMALL, "problem.time.interval=1")
+    few, many = (contest.row(1, subdomains=4, modes=modes)[0] for modes in (4, 16))
+    assert many["error"] < few["error"] / 3
+    assert int(few["as accurate a grid"].split()[0]) < int(many["as accurate a grid"].split()[0])
+
+
+def test_the_plans_suite_times_every_open_plan():
+    _, system = next(benchmark.plans.systems(((4, 3),)))
+    chosen, seconds = benchmark.plans.timings(system, *next(benchmark.plans.jobs(system, 0)), 1)
+    assert set(seconds) == {None, "waves", "lines", "dense", "sparse"} > {chosen}

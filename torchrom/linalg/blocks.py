@@ -157,6 +157,16 @@ class BlockSparse(Blocks):
     def forward(self, x: Tensor) -> Tensor:
         return _product(self.neighbours.view(-1), self.blocks, x)
 
+    def may_repeat(self, shift: tuple[int, ...]) -> bool:
+        if len(shift) != len(self.lattice) + 1 or shift[-1]:
+            return True
+        corners = self.blocks.detach()[:, 0]
+        sums = corners.sum(1).view(*self.lattice, -1)
+        change = sums.roll(shift[:-1], tuple(range(len(self.lattice)))) - sums
+        return bool(
+            change.abs().max() <= 1e-3 * self.blocks.detach()[0].abs().max().maximum(corners.abs().max())
+        )
+
     def product(self) -> Map:
         index, blocks, rows = self.neighbours.view(-1), self.blocks, self.blocks.flatten(2)
         return lambda x: _single(index, rows, x) if x.shape[0] == 1 else _product(index, blocks, x)

@@ -53,6 +53,10 @@ class Operator(CachingModule):
         """These columns of the matrix, as rows."""
         return self(like.new_zeros(len(numbers), self.size).scatter_(1, numbers[:, None], 1.0))
 
+    def may_repeat(self, shift: tuple[int, ...]) -> bool:
+        """False if a glance at the entries shows that this shift of its states changes it."""
+        return True
+
     def norm_bound(self) -> float:
         """A cheap upper bound of the spectral radius, or infinity."""
         return float("inf")

@@ -190,6 +190,8 @@ def find_symmetry(
         return images[number, shift]
 
     def commutes(shift: tuple[int, ...]) -> bool:
+        if not all(operator.may_repeat(shift) for operator in operators):
+            return False
         for number in range(len(operators)):
             plain = image(number, along({}))
             # Entries that are alike may still have gradients that differ from place to place.

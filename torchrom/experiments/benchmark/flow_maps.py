@@ -36,7 +36,7 @@ def _cold(model: ReducedModel, start: Tensor, times: Tensor) -> Tensor:
     return model.rollout(start, times)
 
 
-class _Contest:
+class Contest:
     """One problem, solved here and now. The outputs are `every` snapshots apart."""
 
     def __init__(self, *overrides: str, every: int = 1) -> None:
@@ -125,9 +125,9 @@ def _by_quantity(columns: dict[str, dict[str, Any]]) -> list[dict[str, Any]]:
 def run(points: int, repeats: int) -> Tables:
     """Flow maps in 2D, from a cold model, against the full model and coarser grids."""
     shape, repeats, columns = f"problem.shape={points}", min(repeats, 5), {}
-    columns["paper, LO-POD 15"] = _Contest(shape).row(repeats, subdomains=8, modes=15, window="sin2")[0]
+    columns["paper, LO-POD 15"] = Contest(shape).row(repeats, subdomains=8, modes=15, window="sin2")[0]
 
-    contest = _Contest("problem=asymmetric", shape)
+    contest = Contest("problem=asymmetric", shape)
     row, model = contest.row(repeats, subdomains=8, modes=20)
     start, operator = model.basis.encode(contest.start), galerkin(contest.problem, model.basis).operator
     peer = partial(
@@ -138,13 +138,13 @@ def run(points: int, repeats: int) -> Tables:
         "dense SciPy Galerkin ÷ model": seconds["peer"] / seconds["model"]
     }
     columns["asymmetric, L-POD 39"] = contest.row(repeats, subdomains=8, modes=39)[0]
-    columns["basin, L-POD 36"] = _Contest("problem=basin", shape).row(repeats, subdomains=8, modes=36)[0]
+    columns["basin, L-POD 36"] = Contest("problem=basin", shape).row(repeats, subdomains=8, modes=36)[0]
     return {f"Flow maps on {points}² points, with I = 8 and these modes": _by_quantity(columns)}
 
 
 @torch.no_grad()
 def _three_dimensions(points: int, repeats: int) -> dict[str, dict[str, Any]]:
-    contest = _Contest(
+    contest = Contest(
         "problem=advection3d", f"problem.shape=[{points},{points},{points // 2}]", _VARYING, every=4
     )
     settings: dict[str, dict[str, Any]] = {

@@ -23,7 +23,7 @@ from torchrom.plotting.style import label
 from torchrom.problems.fields import evaluate
 
 _MODES = (10, 15, 20, 30)
-_CLOSED_MODES = (10, 15)
+_CLOSED_MODES = (10,)
 _BLOBS = ("exp(-2*(x - 1)**2 - 2*(y + 0.3)**2)", "exp(-6*(x + 0.5)**2 - (y - 1)**2)", "sin(x)*cos(2*y)")
 _MOUNDS = (
     "exp(-40*(x - 1.4)**2 - 40*(y - 0.5)**2)",

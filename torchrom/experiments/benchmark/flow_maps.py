@@ -138,7 +138,7 @@ def run(points: int, repeats: int) -> Tables:
         "dense SciPy Galerkin ÷ model": seconds["peer"] / seconds["model"]
     }
     columns["asymmetric, L-POD 39"] = contest.row(repeats, subdomains=8, modes=39)[0]
-    columns["basin, L-POD 36"] = Contest("problem=basin", shape).row(repeats, subdomains=8, modes=36)[0]
+    columns["basin, L-POD 30"] = Contest("problem=basin", shape).row(repeats, subdomains=8, modes=30)[0]
     return {f"Flow maps on {points}² points, with I = 8 and these modes": _by_quantity(columns)}
 
 

@@ -113,11 +113,11 @@ def of_function(basis: "Basis", function: Map) -> Readout:
         fields = basis.expand(trials.clone()).detach().requires_grad_()
         try:
             answers = function(fields.clone())
-        except RuntimeError as error:
+        except RuntimeError as failure:
             raise InputError(
-                f"The function failed on a batch of fields of shape {tuple(fields.shape)}: {error} "
+                f"The function failed on a batch of fields of shape {tuple(fields.shape)}: {failure} "
                 "Write it with torch operations."
-            ) from error
+            ) from failure
     if not (
         isinstance(answers, Tensor)
         and answers.shape[:1] == (len(trials),)

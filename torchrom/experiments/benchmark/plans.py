@@ -101,10 +101,10 @@ def timings(
     seconds: dict[str | None, float] = {None: _seconds(partial(rollout, None))}
     limit = _GIVE_UP * seconds[None]
     seconds |= {plan: _seconds(partial(kept, plan), limit) for plan in chosen.seconds}
-    for plan, states in outcomes.items():
+    for name, states in outcomes.items():
         if not system.energy(states - expected).sum() <= 1e-10 * system.energy(expected).sum():
             raise TorchromError(
-                f"The plans {plan} and {chosen.name} differ, so their times cannot be compared."
+                f"The plans {name} and {chosen.name} differ, so their times cannot be compared."
             )
     for _ in range(repeats - 1):
         for plan, time in seconds.items():
@@ -124,7 +124,7 @@ def jobs(system: System, turn: int) -> Iterator[tuple[Integrator, Tensor, Tensor
 
 def run(points: int, repeats: int) -> Tables:
     """The planner's choice against every forced plan, by size, boundary, integrator and batch."""
-    rows = []
+    rows: list[dict[str, Any]] = []
     with warnings.catch_warnings(), console.progress("Timing") as report:
         warnings.simplefilter("ignore", AccuracyWarning)
         listed = list(systems(_SIZES if points >= 256 else _SIZES[:1]))

@@ -3,6 +3,7 @@
 import copy
 import itertools
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -68,7 +69,7 @@ def error_and_cost(section: Section) -> None:
         case.snapshots.times,
         learn(case.split.train, max(_MODES), 8),
     )
-    makers = {
+    makers: dict[str, tuple[tuple[int, ...], Callable[[int], ReducedModel]]] = {
         "galerkin": (_MODES, lambda modes: galerkin(case.equation, whole.truncate(modes))),
         "closure": (_CLOSED_MODES, partial(_closed, section)),
         "flow_map": (_MODES, lambda modes: _mapped(case, whole.truncate(modes))),
@@ -119,7 +120,8 @@ def _starts(case: Case, formulas: tuple[str, ...]) -> Tensor:
 
 def error_estimate(section: Section) -> None:
     """The estimate of the error against the true one, from the training start and three unseen ones."""
-    rows, panels = [], []
+    rows: list[dict[str, Any]] = []
+    panels = []
     for title, (name, overrides, window, modes, formulas) in _ESTIMATED.items():
         case = section.case(name, *overrides)
         basis, times = learn(case.split.train, modes, 8, window), case.snapshots.times

@@ -230,6 +230,8 @@ def fit(points: int, repeats: int) -> Tables:
         "full": (lambda: RK4()(now(problem), start, times, dt), data),
     }
     rows = []
+    with torch.enable_grad():  # The first optimizer of a process imports for a second or two.
+        _fitted(offsets.exp, true, offsets)
     for name, (predict, target) in ways.items():
         offsets.detach().zero_()
         with torch.enable_grad():

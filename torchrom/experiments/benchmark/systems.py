@@ -25,7 +25,7 @@ from torchrom import (
     pod,
 )
 from torchrom.experiments.benchmark import driven_peers, peers
-from torchrom.experiments.benchmark.against_peers import advection_case
+from torchrom.experiments.benchmark.against_peers import _cold, _gap, advection_case
 from torchrom.experiments.benchmark.timing import Tables, Work, compare, race
 from torchrom.experiments.runtime import console
 from torchrom.formulas import Formula
@@ -39,10 +39,6 @@ def _timed(work: Work) -> tuple[Any, float]:
     return work(), console.clock() - start
 
 
-def _gap(first: Any, second: Tensor) -> float:
-    return ((torch.as_tensor(first).reshape(second.shape) - second).norm() / second.norm()).item()
-
-
 def _error(fields: Any, truth: Tensor, grid: Grid) -> float:
     return metrics.relative_error(torch.as_tensor(fields).view(truth.shape), truth, grid)[1:].mean().item()
 
@@ -54,7 +50,7 @@ def _against_the_full_model(
     rows = []
     for name, (model, offline) in models.items():
         start = model.basis.encode(truth[0])
-        seconds = race({name: lambda m=model, a=start: copy.copy(m).rollout(a, times)}, repeats)[name]  # type: ignore[misc]
+        seconds = race({name: partial(_cold, model, start, times)}, repeats)[name]
         rows.append(
             {
                 "model": name,
@@ -89,7 +85,10 @@ def plume(points: int, repeats: int) -> Tables:
     }
     full = compare("full model", ways, _gap, 1e-10, min(repeats, 3))
     basis, seconds = _timed(partial(pod, train, subdomains=(8, 2), modes=40))
-    makers = {"L-POD, Galerkin": galerkin, "L-POD, flow map": partial(flow_map, dt=times[1].item())}
+    makers: dict[str, Any] = {
+        "L-POD, Galerkin": galerkin,
+        "L-POD, flow map": partial(flow_map, dt=times[1].item()),
+    }
     models = {}
     for name, make in makers.items():
         model, more = _timed(partial(make, trained, basis))
@@ -110,9 +109,9 @@ def driven(points: int, repeats: int) -> Tables:
     truth, full = _timed(partial(RK4(), trained.with_parameters(signal=_UNSEEN, **values), start, times))
     models = {}
     for name, subdomains, modes in (("L-POD", (8, 2), 40), ("G-POD", 1, 70)):
-        model, seconds = _timed(
-            lambda i=subdomains, q=modes: galerkin(trained, pod(train, subdomains=i, modes=q))
-        )  # type: ignore[misc]
+        basis, seconds = _timed(partial(pod, train, subdomains=subdomains, modes=modes))
+        model, more = _timed(partial(galerkin, trained, basis))
+        seconds += more
         models[f"torchrom, {name}, RK4"] = model.with_parameters(signal=_UNSEEN, **values), seconds
     tables = {
         "A new speed, viscosity and signal": _against_the_full_model(models, full, truth, times, repeats)
@@ -120,7 +119,7 @@ def driven(points: int, repeats: int) -> Tables:
     if importlib.util.find_spec("pymor") is None:
         console.say("pyMOR is left out. To include it: pip install pymor")
         return tables
-    signal, steps = Formula(_UNSEEN), (dt, round(times[1].item() / dt), len(times) - 1)
+    signal, steps = Formula(_UNSEEN), list[Any]([dt, round(times[1].item() / dt), len(times) - 1])
 
     def in_pymor(system: Any) -> driven_peers.PymorPlume:
         parts = (system.with_parameters(speed=a, nu=b).operator for a, b in ((1.0, 0.0), (0.0, 1.0)))
@@ -274,7 +273,7 @@ def mass(points: int, repeats: int) -> Tables:
     times, dt, start = torch.arange(51, dtype=torch.float64) / 25, 0.005, problem.initial_condition
     truth, seconds = _timed(partial(CrankNicolson(), problem, start, times, dt))
     train = Snapshots(truth[:26], grid, mass=problem.mass_matrix)
-    results = {"full": (problem, truth, seconds)}
+    results: dict[str, Any] = {"full": (problem, truth, seconds)}
     for name, window, modes in (("L-POD", None, 40), ("LO-POD", "sin2", 24)):
         model = galerkin(problem, pod(train, subdomains=8, window=window, modes=modes), CrankNicolson(), dt)
         states, seconds = _timed(partial(model.rollout, model.basis.encode(start), times))

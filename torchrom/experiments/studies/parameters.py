@@ -92,8 +92,8 @@ def steady(section: Section) -> None:
         curves = [Curve(method, _RUNS, found, None, n, n) for n, (method, found) in enumerate(errors.items())]
         panels.append(Panel("training solves", "error at unseen values", curves, "xy", f"Varying {title}"))
         for method, found in errors.items():
-            rows.append({"varying": title, "basis": label(method)})
-            rows[-1] |= {f"from {runs}": error for runs, error in zip(_RUNS, found, strict=True)}
+            columns = {f"from {runs}": error for runs, error in zip(_RUNS, found, strict=True)}
+            rows.append({"varying": title, "basis": label(method), **columns})
     section.chart(
         "errors", "The error of the steady state, against the solves that a basis saw.", *panels, share_y=True
     )

@@ -18,6 +18,7 @@ from torchrom.experiments.benchmark import (
     commands,
     equations,
     flow_maps,
+    learning,
     plans,
     scaling,
     systems,
@@ -46,6 +47,8 @@ SUITES: dict[str, Callable[[int, int], Tables]] = {
     "gyre": systems.gyre,
     "fit": systems.fit,
     "mass": systems.mass,
+    "learn-files": learning.files,
+    "learn-2d": learning.flow,
     "commands": commands.run,
     "snapshots": commands.own_data,
 }

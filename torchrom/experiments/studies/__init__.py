@@ -14,6 +14,7 @@ from torchrom.experiments.studies import (
     advection2d,
     closures,
     flow_maps,
+    learning,
     parameters,
     turbulence,
     waves,
@@ -37,12 +38,14 @@ STUDIES: dict[str, Callable[[Section], None]] = {
     "ns-variants": turbulence.variants,
     "ns-speed": turbulence.speed,
 }
-#: These train networks for minutes, so they run only when named.
+#: These train networks for minutes, or need peers and public files, so they run only when named.
 BY_NAME_ONLY: dict[str, Callable[[Section], None]] = {
     "error-and-cost": flow_maps.error_and_cost,
     "closure-1d": closures.advection1d,
     "closure-2d": closures.advection2d,
     "closure-ns": closures.kolmogorov,
+    "learn-files": learning.files,
+    "learn-2d": learning.flow,
 }
 
 
@@ -64,7 +67,7 @@ def _run(names: list[str], folder: Path, overrides: list[str]) -> None:
 def main() -> None:
     parser = parser_with_list(
         "Run the studies, and write their figures, their data and a report.",
-        "studies (those that train closures run only when named)",
+        "studies (those that train closures or learn equations run only when named)",
         STUDIES | BY_NAME_ONLY,
     )
     parser.add_argument("studies", nargs="*", metavar="STUDY", help="by default, all")

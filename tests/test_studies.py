@@ -9,6 +9,7 @@ import pytest
 import torch
 from helpers import SMALL
 
+import torchrom
 from torchrom.experiments import benchmark, studies
 from torchrom.experiments.studies import report
 
@@ -78,6 +79,23 @@ def test_the_nonlinear_studies(reproduce, tmp_path):
     reproduce("ns-projection", "ns-model", "ns-speed", settings=FLOW)
     rows = {row["model"]: row for row in table(tmp_path / "out" / "ns-model" / "results.csv")}
     assert float(rows["LO-POD"]["error at t = 2"]) < float(rows["Coarse model"]["error at t = 2"])
+
+
+def test_the_study_of_learning_gives_its_peers_a_fair_chance(reproduce, tmp_path, monkeypatch):
+    for peer in ("opinf", "pydmd", "pysindy"):
+        pytest.importorskip(peer)
+    grid = torchrom.Grid(64, bounds=(0, 6.283185307179586), periodic=True)
+    data = torchrom.Burgers(grid, 0.2, "1 + sin(x)").solve([0.05 * n for n in range(60)], dt=0.005)
+    case = "Burgers", data.split(0.5, 0.25), {"u*u_x": -1, "u_xx": 0.2}
+    monkeypatch.setattr(studies.learning, "samples", lambda: [case])
+    monkeypatch.setattr(studies.forecast_peers, "_RANKS", (4, 12))
+    monkeypatch.setattr(studies.forecast_peers, "_WIDTHS", (0.2,))
+    reproduce("learn-files")
+    (errors,), (fits,) = (
+        table(tmp_path / "out" / "learn-files" / f"{n}.csv") for n in ("forecasts", "coefficients")
+    )
+    assert max(float(errors[by]) for by in ("torchrom", "opinf", "PyDMD")) < float(errors["persistence"]) / 4
+    assert max(float(fits[f"coefficient error, {by}"]) for by in ("torchrom", "PySINDy")) < 0.03
 
 
 def test_an_unknown_study_lists_the_known_ones(reproduce, capsys):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from itertools import combinations, combinations_with_replacement, product
+from itertools import combinations, combinations_with_replacement, permutations, product
 from typing import NamedTuple
 
 from torchrom.grid import Grid
@@ -45,6 +45,13 @@ class Candidate(NamedTuple):
     def family(self) -> "Candidate":
         """The same term with a constant coefficient, which stands for all that differ in profiles only."""
         return Candidate(self.factors, tuple(link._replace(profile="1") for link in self.links), self.slope)
+
+    @property
+    def kin(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Its channels and derivatives. The product rule ties terms that share them."""
+        sloped, axis = self.slope or (None, None)
+        orders = (link.outer + link.inner + (number == axis) for number, link in enumerate(self.links))
+        return tuple(sorted(c for c in (*self.factors, sloped) if c is not None)), tuple(orders)
 
     def written(self, names: Sequence[str]) -> tuple[int, str]:
         """Its family as a number times a formula, in which `{}` stands for the coefficient."""
@@ -96,12 +103,10 @@ def constant_candidates(grid: Grid, channels: int) -> list[Candidate]:
     return found
 
 
-def carrying_candidates(grid: Grid, channels: int, channel: int) -> list[Candidate]:
-    """One channel carried by the others, as in v*u_y. These are no derivatives of a product."""
-    others = [other for other in range(channels) if other != channel]
-    return [
-        Candidate((other,), _links(grid), (channel, axis)) for other in others for axis in _resolved(grid)
-    ]
+def carrying_candidates(grid: Grid, channels: int) -> list[Candidate]:
+    """One channel times the slope of another, as in v*u_y. These are no derivatives of a product."""
+    pairs = product(permutations(range(channels), 2), _resolved(grid))
+    return [Candidate((factor,), _links(grid), (sloped, axis)) for (factor, sloped), axis in pairs]
 
 
 def varying_candidates(grid: Grid, channel: int) -> list[Candidate]:

@@ -52,7 +52,7 @@ def discover(snapshots: Snapshots, scales: Scales, typed: Typed | None) -> Disco
     channels = range(count) if typed is None else typed.open
     tiers: list[list[Unknown]] = [
         [Slot(c, term) for c in channels for term in constant_candidates(grid, count)],
-        [Slot(c, term) for c in channels for term in carrying_candidates(grid, count, c)],
+        [Slot(c, term) for c in channels for term in carrying_candidates(grid, count)],
         [Slot(c, term) for c in channels for term in varying_candidates(grid, c)],
     ]
     tiers[0][:0] = typed.unknowns if typed else []
@@ -95,6 +95,10 @@ def _rivals(equations: Equations) -> Discovery:
 
 def _level(unknown: Unknown) -> int:
     return unknown.term.level if isinstance(unknown, Slot) else 0
+
+
+def _kin(unknown: Unknown) -> Hashable:
+    return (unknown.channel, unknown.term.kin) if isinstance(unknown, Slot) else unknown
 
 
 def _choices(equations: Equations, block: set[int]) -> list[Choice]:
@@ -140,7 +144,7 @@ def alternative(equations: Equations, fit: Fit) -> Fit | None:
         alike = _ALIKE * math.hypot(regression.subset(chosen).residual, _FLOOR)
         for banned in chosen:
             needed = regression.subset([c for c in chosen if c != banned]).residual
-            others = [column for column in range(len(unknowns)) if column != banned]
+            others = [column for column, u in enumerate(unknowns) if _kin(u) != _kin(unknowns[banned])]
             for subset in regression.path(others, len(chosen) + 2) if needed > 4 * alike else ():
                 if subset.residual < min(3 * alike, needed / 4):
                     kept = [u for u in fit.values if u not in unknowns]

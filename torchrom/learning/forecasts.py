@@ -76,6 +76,11 @@ class Validation:
             for step in (first + position for position in spread(last - first + 1, count))
         ]
 
+    @property
+    def duration(self) -> float:
+        """The time that its forecasts span together."""
+        return sum((trial.future.times[-1] - trial.start.times[0]).item() for trial in self.trials)
+
     def error(self, forecaster: Forecaster) -> float:
         errors = torch.stack([trial.errors(forecaster, self.inner).mean() for trial in self.trials])
         return errors.mean().nan_to_num(math.inf, math.inf).item()

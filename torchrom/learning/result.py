@@ -90,7 +90,7 @@ class Learned:
             f"global DMD of rank {self._dmd.rank} has {errors['dmd']:.2g}."
         )
         if self.doubt is not None:
-            fit = f"The model is that of the best fit, {self.problem.equation}"
+            fit = f"The model that is scored is that of {self.problem.equation}"
             return "\n".join([f"No equation was found: {self.doubt}", scores, fit, *self.notes])
         width = max(map(len, self.coefficients), default=0)
         rows = [

@@ -37,6 +37,8 @@ _ENOUGH = 5e-5
 _DENSE = 700
 _TOLERANCES = (3e-5, 1e-6)
 _MOST_STEPS_PER_SNAPSHOT = 400
+#: Once its forecasts have taken this many steps in all, the search tries no further model.
+_MOST_STEPS = 15_000
 _MOST_SNAPSHOTS = 256
 
 
@@ -88,6 +90,7 @@ class Search:
         self._validation, self._scales, self._given, self._progress = validation, scales, given, progress
         self._interval = train.times.diff().median().item()
         self.problem, self._whole, self.error = cache(problem), cache(self._decompose), cache(self._error)
+        self._steps = 0.0
         self.failures: dict[str, str] = {}
         self._models: dict[Setting, ReducedModel] = {}
         self._persistence = baselines["persistence"]
@@ -145,7 +148,9 @@ class Search:
     def _error(self, setting: Setting) -> float:
         self._progress(1 - 0.9 ** self.error.cache_info().currsize)
         try:
-            return self._validation.error(forecaster_of(self.model(setting)))
+            model = self.model(setting)
+            self._steps += self._validation.duration / float(model.dt)
+            return self._validation.error(forecaster_of(model))
         except (InstabilityError, InputError, torch.linalg.LinAlgError) as error:
             self.failures[setting.equation] = str(error)
             return math.inf
@@ -157,7 +162,7 @@ class Search:
 
     def _best(self, current: Setting, others: Iterable[Setting], gain: float = _GAIN) -> Setting:
         for other in others:
-            if self._excess(other) < gain * self._excess(current):
+            if self._steps < _MOST_STEPS and self._excess(other) < gain * self._excess(current):
                 current = other
         return current
 
@@ -189,7 +194,7 @@ class Search:
                 break
             better = self._best(current, [current._replace(modes=modes)])
             current, misses = better, misses + 1 if better == current else 0
-        if current != start:
+        if current != start or self._steps >= _MOST_STEPS:
             return current
         for modes in (q for q in reversed(rungs) if q < start.modes):
             if self._excess(smaller := current._replace(modes=modes)) > 1.001 * self._excess(current):
@@ -252,8 +257,12 @@ class Search:
         return self._best(current, (current._replace(walls=option) for option in walls))
 
     def contest(self, current: Setting, complexities: dict[str, float]) -> Setting:
-        """A simpler equation wins if it forecasts as well, and a richer one if it halves the error."""
+        """A simpler equation wins if it forecasts about as well, and a richer one if it halves the error."""
         for equation, complexity in complexities.items():
-            gain = 1.0001 if complexity < complexities[current.equation] else 0.5
-            current = self._best(current, [current._replace(equation=equation)], gain)
+            gain = 1.1 if complexity < complexities[current.equation] else 0.5
+            other = current._replace(equation=equation)
+            if (gain > 1 or not self._content(current)) and self._excess(other) < gain * self._excess(
+                current
+            ):
+                current = other
         return current

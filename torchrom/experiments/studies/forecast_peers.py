@@ -18,6 +18,8 @@ Options = Iterator[tuple[str, Forecast]]
 _RANKS = (2, 4, 6, 8, 12, 16, 24, 32, 48)
 #: The highest ranks at which the data can still determine these operators.
 _STRUCTURES = {"cA": 48, "cAH": 16, "cAG": 8}
+#: Half-widths of PySINDy's test functions, as shares of the domain.
+_WIDTHS = (0.05, 0.1, 0.2)
 
 
 def _columns(snapshots: Snapshots) -> np.ndarray:
@@ -27,7 +29,7 @@ def _columns(snapshots: Snapshots) -> np.ndarray:
 def errors(forecast: Forecast, start: Snapshots, future: Snapshots) -> np.ndarray:
     """The relative errors of `future` from the last of `start`. They are inf where the forecast fails."""
     truth, found = _columns(future), np.full(future.steps, math.inf)
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"), suppress(ValueError):
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"), suppress(np.linalg.LinAlgError):
         fields = forecast(start[-1].flatten().numpy(), (future.times - start.times[-1]).numpy())
         found = np.linalg.norm(fields - truth, axis=0) / np.linalg.norm(truth, axis=0)
     return np.nan_to_num(found, nan=math.inf, posinf=math.inf)
@@ -54,7 +56,7 @@ def operator_inference(train: Snapshots) -> Options:
 
             def forecast(state: np.ndarray, times: np.ndarray, model: Any = model, modes: Any = modes) -> Any:
                 steps = np.rint(times / interval).astype(int)
-                return unit * modes @ model.predict(modes.T @ state / unit, steps[-1] + 1)[:, steps]
+                return unit * modes @ model.predict(modes.T @ state / unit, int(steps[-1]) + 1)[:, steps]
 
             yield f"{structure}, rank {rank}, λ = 1e{power}", forecast
 
@@ -113,7 +115,7 @@ def sparse_regression(train: Snapshots, validation: Snapshots) -> list[dict[str,
 
     ((lower, upper),), duration = train.grid.bounds, (validation.times[-1] - validation.times[0]).item()
     found: list[list[tuple[float, dict[str, float]]]] = [[] for _ in range(train.channels)]
-    for share in (0.05, 0.1, 0.2):
+    for share in _WIDTHS:
         widths = [share * (upper - lower), 0.4 * duration]
         (terms, rates, names), (held_terms, held_rates, _) = system(train, widths), system(validation, widths)
         sizes = np.linalg.norm(terms, axis=0)

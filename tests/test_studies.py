@@ -94,8 +94,15 @@ def test_the_study_of_learning_gives_its_peers_a_fair_chance(reproduce, tmp_path
     (errors,), (fits,) = (
         table(tmp_path / "out" / "learn-files" / f"{n}.csv") for n in ("forecasts", "coefficients")
     )
-    assert max(float(errors[by]) for by in ("torchrom", "opinf", "PyDMD")) < float(errors["persistence"]) / 4
+    assert float(errors["torchrom"]) < min(float(errors[by]) for by in ("persistence", "opinf", "PyDMD"))
     assert max(float(fits[f"coefficient error, {by}"]) for by in ("torchrom", "PySINDy")) < 0.03
+
+    # A few linear waves are what both peers forecast exactly.
+    waves = torchrom.AdvectionDiffusion(grid, 1.0, 0.01, initial_condition="sin(x) + cos(3*x)")
+    train, validation, test = waves.solve(data.times).split(0.5, 0.25)
+    for options in (studies.forecast_peers.operator_inference, studies.forecast_peers.dynamic_modes):
+        forecast = studies.forecast_peers.tuned(options, train, validation)[1]
+        assert studies.forecast_peers.errors(forecast, validation, test).max() < 1e-6
 
 
 def test_an_unknown_study_lists_the_known_ones(reproduce, capsys):

@@ -84,8 +84,9 @@ def test_the_nonlinear_studies(reproduce, tmp_path):
 def test_the_study_of_learning_gives_its_peers_a_fair_chance(reproduce, tmp_path, monkeypatch):
     for peer in ("opinf", "pydmd", "pysindy"):
         pytest.importorskip(peer)
-    grid = torchrom.Grid(64, bounds=(0, 6.283185307179586), periodic=True)
-    data = torchrom.Burgers(grid, 0.2, "1 + sin(x)").solve([0.05 * n for n in range(60)], dt=0.005)
+    grid = torchrom.Grid(256, bounds=(0, 6.283185307179586), periodic=True)
+    times, stepping = [0.03 * n for n in range(100)], {"dt": 0.01, "integrator": torchrom.Exponential()}
+    data = torchrom.Burgers(grid, 0.2, "1 + sin(x)").solve(times, **stepping)
     case = "Burgers", data.split(0.5, 0.25), {"u*u_x": -1, "u_xx": 0.2}
     monkeypatch.setattr(studies.learning, "samples", lambda: [case])
     monkeypatch.setattr(studies.forecast_peers, "_RANKS", (4, 12))
@@ -99,7 +100,7 @@ def test_the_study_of_learning_gives_its_peers_a_fair_chance(reproduce, tmp_path
 
     # A few linear waves are what both peers forecast exactly.
     waves = torchrom.AdvectionDiffusion(grid, 1.0, 0.01, initial_condition="sin(x) + cos(3*x)")
-    train, validation, test = waves.solve(data.times).split(0.5, 0.25)
+    train, validation, test = waves.solve(times, **stepping).split(0.5, 0.25)
     for options in (studies.forecast_peers.operator_inference, studies.forecast_peers.dynamic_modes):
         forecast = studies.forecast_peers.tuned(options, train, validation)[1]
         assert studies.forecast_peers.errors(forecast, validation, test).max() < 1e-6

@@ -124,9 +124,8 @@ def driven(points: int, repeats: int) -> Tables:
     def in_pymor(system: Any) -> driven_peers.PymorPlume:
         parts = (system.with_parameters(speed=a, nu=b).operator for a, b in ((1.0, 0.0), (0.0, 1.0)))
         source = system.with_parameters(signal=1.0).forcing.flatten().numpy()
-        return driven_peers.PymorPlume(
-            *map(peers.as_scipy, parts), source, lambda t: signal({"t": t}), *steps
-        )
+        advection, diffusion = map(peers.as_scipy, parts)
+        return driven_peers.PymorPlume(advection, diffusion, source, lambda t: signal({"t": t}), *steps)
 
     theirs, snapshots = in_pymor(trained), train.load().flatten(0, 1).flatten(1).numpy()
     offline = _timed(partial(theirs.reduce, snapshots, 70))[1]

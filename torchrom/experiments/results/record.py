@@ -138,7 +138,7 @@ class Record:
             f"\n{names['problem']}, {names['rom']}: "
             + ", ".join(f"{k}={console.number(shown[k])}" for k in keys)
         )
-        rows = []
+        rows: list[tuple[Any, ...]] = []
         for name in ("solution_error", "projection_error"):
             parts = [result.get(f"{name}{part}") for part in ("", "_train", "_validation", "_test")]
             if any(part is not None for part in parts):

@@ -55,9 +55,8 @@ class Candidate(NamedTuple):
 
     def written(self, names: Sequence[str]) -> tuple[int, str]:
         """Its family as a number times a formula, in which `{}` stands for the coefficient."""
-        outer, inner = (
-            "".join(a * link[k] for a, link in zip(AXES, self.links, strict=False)) for k in (0, 2)
-        )
+        outer = "".join(axis * link.outer for axis, link in zip(AXES, self.links, strict=False))
+        inner = "".join(axis * link.inner for axis, link in zip(AXES, self.links, strict=False))
         if self.slope is not None:
             return 1, f"{{}}*{_product(self.factors, names)}*{names[self.slope[0]]}_{AXES[self.slope[1]]}"
         if outer and inner:

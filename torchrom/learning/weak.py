@@ -178,7 +178,8 @@ class WeakForm:
     def of(self, candidates: Sequence[Candidate]) -> Terms:
         def terms(fields: Tensor, times: Tensor) -> Tensor:
             result = fields.new_empty(len(fields), len(self.clear), len(candidates))
-            clear, known, current = self.clear.to(fields.device), {}, None
+            clear, current = self.clear.to(fields.device), None
+            known: dict[tuple[Link, ...], Tensor] = {}
             for number, term in sorted(enumerate(candidates), key=lambda c: (c[1].factors, c[1].slope or ())):
                 if current != (current := (term.factors, term.slope)):
                     known = {(): self._pointwise(fields, term)}

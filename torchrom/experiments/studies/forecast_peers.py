@@ -134,9 +134,8 @@ def sparse_regression(train: Snapshots, validation: Snapshots) -> list[dict[str,
                     supports |= {tuple(np.ravel(step).nonzero()[0]) for step in history}
             for support in map(list, supports - {()}):
                 values = np.linalg.lstsq(terms[:, support], rate, rcond=None)[0]
-                residual = np.linalg.norm(held_terms[:, support] @ values - held_rate) / np.linalg.norm(
-                    held_rate
-                )
+                misfit = held_terms[:, support] @ values - held_rate
+                residual = float(np.linalg.norm(misfit) / np.linalg.norm(held_rate))
                 options.append((residual, {names[n]: float(v) for n, v in zip(support, values, strict=True)}))
     limits = [1.2 * min(residual for residual, _ in options) + 1e-3 for options in found]
     return [

@@ -163,7 +163,7 @@ def score_closure(case: Case, learned: Learned, closed: ReducedModel, record: Re
 def _command(settings: Settings, learned: Learned) -> str | None:
     """The overrides that build the same model with `problem=pde`. None if a wall has a whole profile."""
     config = plain(settings.config)
-    values = {"problem": "pde", "problem.equation": learned.equation}
+    values: dict[str, Any] = {"problem": "pde", "problem.equation": learned.equation}
     values |= dict(_flat("+problem.parameters", config["learn"]["parameters"]))
     values |= dict(_flat("+problem.sides", learned.options.get("sides", {})))
     values |= {f"problem.{key}": value for key, value in learned.options.items() if key != "sides"}

@@ -128,8 +128,7 @@ class Record:
 
     def summarize(self, result: Mapping[str, Any]) -> None:
         if self.settings.config.task == "predict":
-            rows = [(key.replace("_", " "), value) for key, value in result.items() if key != "status"]
-            console.table(("", ""), rows)
+            console.table(("", ""), [(k.replace("_", " "), v) for k, v in result.items() if k != "status"])
             return
         names = self.settings.names
         shown = {key: value for key, value in self._hyperparameters("ok").items() if value != "none"}

@@ -165,6 +165,7 @@ def test_every_config_can_be_built(path):
         "linear": "problem.operator=L.npy",
         "snapshots": "data.path=u.npy",
         "kolmogorov2048": "problem.shape=64",
+        "pde": "problem.equation='u_t=u_xx' problem.initial_condition=x",
     }
     config = composed(f"{group}={name}", *needs.get(name, "").split())
     if group != "problem":

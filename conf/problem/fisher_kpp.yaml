@@ -8,7 +8,7 @@ axes: 2
 shape: [256, 256]
 bounds: [-3.141592653589793, 3.141592653589793]
 file_periodic: ${.periodic}
-time: { end: 10, interval: 0.2, integrator: rk4, train: [0, 5], validation: [5, 6], test: [6, 10] }
+time: { end: 10, interval: 0.2, integrator: rk4, train: [0, 5], validation: [5, 6.4], test: [6.4, 10] }
 
 defaults_for:
   all: { I: 8, q: 30, integrator: rk4 }

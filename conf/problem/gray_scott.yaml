@@ -12,7 +12,7 @@ axes: 2
 shape: [256, 256]
 bounds: [0, 1]
 file_periodic: ${.periodic}
-time: { end: 1000, interval: 20, dt: 4, train: [0, 500], validation: [500, 600], test: [600, 1000] }
+time: { end: 1000, interval: 20, dt: 4, train: [0, 500], validation: [500, 640], test: [640, 1000] }
 
 defaults_for:
   all: { I: 16, q: 28, dt: 4 }

@@ -1,11 +1,9 @@
 """How much memory this process may still take, and how to take much of it quickly."""
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
-import numpy as np
 import psutil
 import torch
 
@@ -22,13 +20,6 @@ def available_memory(device: torch.device | str = "cpu") -> int:
         reserve = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + reserve
     return max(0, min(psutil.virtual_memory().available, *_left_by_cgroups(), *_left_by_ulimit(), 2**63))
-
-
-def large_empty(shape: Sequence[int], like: torch.Tensor) -> torch.Tensor:
-    """`like.new_empty`. NumPy asks Linux for huge pages, which are first written several times faster."""
-    if like.device.type != "cpu" or (size := math.prod(shape) * like.element_size()) < 2**24:
-        return like.new_empty(shape)
-    return torch.from_numpy(np.empty(size // 8 + 1)).view(like.dtype)[: math.prod(shape)].view(shape).detach()
 
 
 def gigabytes(size: float) -> str:

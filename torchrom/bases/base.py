@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from torchrom._checks import as_tensor, require_memory, trailing_shape
-from torchrom._memory import large_empty
 from torchrom._transforms import outside_transforms
 from torchrom.bases import readouts
 from torchrom.errors import InputError
@@ -187,7 +186,7 @@ class Basis(CachingModule):
         flat = coefficients.reshape(-1, self.size).to(self.like)
         if torch.is_grad_enabled() and flat.requires_grad:
             return self._chunked(self.expand, flat, self.field_shape).reshape(*batch, *self.field_shape)
-        fields = large_empty((len(flat), *self.field_shape), self.like)
+        fields = self.like.new_empty(len(flat), *self.field_shape)
         height = max(1, _VALUES_PER_CHUNK // 2 // math.prod(self.field_shape))
         for start in range(0, len(flat), height):
             self._expand_into(flat[start : start + height], fields[start : start + height])

@@ -15,8 +15,6 @@ from torchrom.linalg.lattices import from_waves, multiply, shifted_tiles, to_wav
 from torchrom.linalg.operators import Kernel, Operator, Stack, negligible, seeded_noise
 from torchrom.linalg.sparse import SparseMatrix
 
-_IN_CACHE = 2**21
-
 
 class Blocks(Operator):
     """An operator of `width` × `width` blocks between the tiles of a `lattice`."""
@@ -72,9 +70,7 @@ def _slots(rows: Tensor, columns: Tensor, tiles: int) -> tuple[Tensor, Tensor]:
 
 def _single(index: Tensor, rows: Tensor, x: Tensor) -> Tensor:
     picked = x.reshape(-1, rows.shape[1]).index_select(0, index)
-    # Blocks that come from main memory are read faster as the left factor.
-    if rows.numel() > _IN_CACHE:
-        return torch.bmm(rows, picked.view(rows.shape[0], -1, 1)).view(1, -1)
+    # With the blocks as the left factor, torch would use one thread only.
     return torch.bmm(picked.view(rows.shape[0], 1, -1), rows.mT).view(1, -1)
 
 
@@ -91,11 +87,10 @@ def _product(index: Tensor, blocks: Tensor, x: Tensor) -> Tensor:
 
 def _kernel(index: Tensor, blocks: Tensor) -> Kernel:
     table, (tiles, width) = blocks.flatten(2).mT, blocks.shape[:2]
-    large = blocks.numel() > _IN_CACHE
     deferred = deferred_products(table.mT) if blocks.requires_grad else None
 
     def multiply_add(base: Tensor, x: Tensor, alpha: float) -> Tensor:
-        if x.shape[0] > 1 or (large and not deferred):
+        if x.shape[0] > 1:
             return torch.add(base, _product(index, blocks, x), alpha=alpha)
         picked = x.view(tiles, width).index_select(0, index).view(tiles, 1, -1)
         if deferred:

@@ -54,6 +54,4 @@ def multiply(rows: Tensor, matrices: Tensor) -> Tensor:
         # A matrix-vector product runs on one CPU thread, but a batch of two halves runs on two.
         halves = matrices.mT.view(2, outer // 2, inner).mT
         return torch.bmm(rows.expand(2, 1, inner), halves).view(1, 1, outer)
-    if rows.shape[1] == 1 and matrices.stride(1) == 1 and matrices.is_complex():
-        return torch.bmm(matrices.mT, rows.contiguous().mT).view(count, 1, outer)
     return torch.bmm(rows.contiguous(), matrices)

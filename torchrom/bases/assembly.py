@@ -21,31 +21,35 @@ def assemble(
     """Φᵀ diag(left) L diag(right) Φ, where Φ is laid out by `cells`."""
     (count, positions), cover = cells.points.shape, cells.tiles.shape[1]
     width = cells.tables.shape[2] // cover
-    rows, columns, values = matrix.rows(), matrix.columns.long(), matrix.values
+    rows, columns, values = matrix.rows(), matrix.columns, matrix.values
     values = values if left is None else values * left[rows]
     values = values if right is None else values * right[columns]
     if not len(values):
-        return BlockSparse.from_entries(rows, columns, values.view(0, width, width), lattice)
+        return BlockSparse.from_entries(rows, rows, values.view(0, width, width), lattice)
 
     # Sort the entries by the pair of cells that they couple, and within that by row.
-    rows, columns = cells.slots[rows], cells.slots[columns]
-    keys = (rows // positions * count + columns // positions) * positions + rows % positions
-    keys, order = keys.sort(stable=True)
-    values, columns = values[order], columns[order]
-    del rows, order
-    pairs, pair_of_entry = torch.unique_consecutive(keys // positions, return_inverse=True)
-    first, second = pairs // count, pairs % count
-    rows = keys % positions + (cells.kinds[first] * positions)[pair_of_entry]
-    columns = columns % positions + (cells.kinds[second] * positions)[pair_of_entry]
-    del keys
+    # Filling arrays with one number per entry takes most of the time, so they are few and narrow.
+    slots = cells.slots.to(torch.int32 if count**2 * positions < 2**31 else torch.int64)
+    cell, place = slots // positions, slots % positions
+    keys = (cell * (count * positions) + place).index_select(0, rows)
+    keys, order = keys.add_((cell * positions).index_select(0, columns)).sort(stable=True)
+    rows, columns, values = (part.index_select(0, order) for part in (rows, columns, values))
+    pairs, pair_of_entry = torch.unique_consecutive(
+        keys.div_(positions, rounding_mode="trunc"), return_inverse=True
+    )
+    first, second = pairs.long() // count, pairs.long() % count
+    place += cells.kinds[cell].to(place) * positions
+    rows, columns = place.index_select(0, rows), place.index_select(0, columns)
+    del keys, order
 
     tiles = (
         cells.tiles[first][:, :, None] * (total := int(cells.tiles.max()) + 1) + cells.tiles[second][:, None]
     )
     places, targets = tiles.flatten(1).unique(return_inverse=True)
-    blocks, models = (
-        values.new_zeros(len(places), width, width),
-        _models(rows, columns, values, pair_of_entry),
+    blocks = values.new_zeros(len(places), width, width)
+    # Without overlap, a product costs less than finding out that it repeats another.
+    models = (
+        _models(rows, columns, values, pair_of_entry) if cover > 1 else torch.arange(len(pairs)).to(first)
     )
     own = models == torch.arange(len(models), device=models.device)
     if not own.all():

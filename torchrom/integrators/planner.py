@@ -141,7 +141,7 @@ def _sparse(system: System, work: Work, radius: float) -> float:
     setup = 0.0
     if work.need == "exponential":
         parts = max(1, math.ceil(work.dt * radius / 3))
-        step += uses * parts * (12 + 6 * work.dt * radius / parts) * (product + 4 * sweep + 6 * costs.CALL)
+        step += uses * parts * (12 + 6 * work.dt * radius / parts) * (product + 2.5 * sweep)
     elif uses and (solver := operator.solver_seconds(batch)):
         heavier = 1.8 if work.need == "complex resolvent" else 1.0
         setup = heavier * solver[0]

@@ -18,7 +18,7 @@ from torchrom.pde import PDE
 from torchrom.problems import AdvectionDiffusion, Burgers, KdV, Problem
 from torchrom.storage import load, save
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "PDE",

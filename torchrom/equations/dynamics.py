@@ -99,11 +99,11 @@ def build_dynamics(system: "System", symmetry: Symmetry | None) -> Dynamics:
     weights: list[Value] = []
     for term, reference in zip(listed.operators, system.outlook.reference, strict=True):
         weight = None if values.vary(term.names) else steady.weight(term.weight, like)
-        weights.append(reference if weight is None or _is_batch(weight) else _single(weight))
+        weights.append(reference if weight is None or is_batch(weight) else single(weight))
     operator = listed.operator(weights)
     form = None if symmetry is None else system.gram.form(symmetry)
     frame = system.gram.plain() if form is None else form.frame
-    evaluated = [term for term in system.terms if isinstance(term, Nonlinear)]
+    evaluated = system.evaluated
 
     def radius() -> float:
         return system.spectrum.outer_at(system.outlook.reference, 20).abs().max().item()
@@ -124,11 +124,11 @@ def build_dynamics(system: "System", symmetry: Symmetry | None) -> Dynamics:
     return Dynamics(frame, generator, forcing, nonlinear, drive, *(() if fixed else _varying(system, form)))
 
 
-def _is_batch(weight: Value) -> bool:
+def is_batch(weight: Value) -> bool:
     return isinstance(weight, Tensor) and weight.numel() > 1
 
 
-def _single(weight: Value) -> Value:
+def single(weight: Value) -> Value:
     return weight.reshape(()) if isinstance(weight, Tensor) else weight
 
 
@@ -193,7 +193,7 @@ def _varying(
     def varying(base: Tensor, z: Tensor, t: Time) -> Tensor:
         now = values.at(t)
         weights = [now.weight(term.weight, like) for term in terms]
-        if any(map(_is_batch, weights)):
+        if any(map(is_batch, weights)):
             images = (
                 [term.operator(z) for term in terms] if stack is None else [multiply(z, m.mT) for m in stack]
             )
@@ -201,7 +201,7 @@ def _varying(
             return base + (gram.solve(total) if stack is None else total)
         numbers, mode = [w for w in weights if isinstance(w, float)], torch.is_inference_mode_enabled()
         if len(numbers) < len(weights):
-            return kernel([*map(_single, weights)])(base, z, 1.0)
+            return kernel([*map(single, weights)])(base, z, 1.0)
         # Stages share their times, up to round-off, and so their matrices.
         if latest[0] != mode or math.dist(numbers, latest[1]) > 1e-14 * math.hypot(*numbers):
             latest[:] = mode, numbers, kernel(weights)
@@ -214,7 +214,7 @@ def _varying(
     def averaged(shares: Shares) -> Generator:
         moments = [(values.at(t), share) for t, share in shares]
         means = [sum(share * now.weight(term.weight, like) for now, share in moments) for term in terms]
-        multiply_add = kernel([*map(_single, means)])
+        multiply_add = kernel([*map(single, means)])
         generator = Generator(lambda z: multiply_add(torch.zeros_like(z), z, 1.0), radius)
         generator.add = multiply_add
         return generator

@@ -105,7 +105,7 @@ class Spectrum:
             direction = gram.solve(image - adjoint / weights) / 2
             if not (speed := (direction.norm() / point.norm()).item()) > 0:
                 return 0.0
-            dynamics = system.dynamics(system.symmetry if any(t.in_waves for t in system.evaluated) else None)
+            dynamics = system.plain_dynamics()
             frame, members = dynamics.frame, system.outlook.batch or 1
             span = torch.finfo(flat.dtype).eps ** (1 / 3) / speed
             here, ahead, at_rest = (
@@ -124,7 +124,7 @@ class Spectrum:
         flat = system.flat(state)[0]
         plain = system.gram.plain()
         energies = (system.gram.times(plain.enter(flat)) * plain.enter(flat)).sum(1)
-        dynamics = system.dynamics(system.symmetry if any(t.in_waves for t in system.evaluated) else None)
+        dynamics = system.plain_dynamics()
         frame, rate = dynamics.frame, getattr(dynamics, part)
         members, (start, end) = system.outlook.batch or 1, system.span
         point = frame.enter(flat[energies.argmax()].repeat(members, 1))

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchrom._checks import as_tensor, finite_number, trailing_shape
 from torchrom._transforms import outside_transforms
 from torchrom.bases.base import Space
-from torchrom.equations.dynamics import Dynamics, build_dynamics
+from torchrom.equations.dynamics import Dynamics, build_dynamics, is_batch, single
 from torchrom.equations.outlook import Outlook, survey
 from torchrom.equations.spectrum import Spectrum
 from torchrom.equations.terms import ONE, Nonlinear, Source, Term, Terms
@@ -191,6 +191,10 @@ class System(CachingModule):
         key = self.outlook.reference, self.outlook.operator_batch
         return self.cached(f"dynamics {symmetry}", lambda: build_dynamics(self, symmetry), key)
 
+    def plain_dynamics(self) -> Dynamics:
+        """For a few evaluations: with the sparse operators, unless a term works on waves."""
+        return self.dynamics(self.symmetry if any(term.in_waves for term in self.evaluated) else None)
+
     @property
     def spectrum(self) -> Spectrum:
         return Spectrum(self)
@@ -200,11 +204,11 @@ class System(CachingModule):
         """The linear part at t = 0."""
         now = self.values.at(self.span[0])
         weights = [now.weight(term.weight, self.like) for term in self.listed.operators]
-        if any(isinstance(weight, Tensor) and weight.numel() > 1 for weight in weights):
+        if any(map(is_batch, weights)):
             raise InputError(
                 "A batch of parameter values has no one operator. Pick one with with_parameters."
             )
-        return self.listed.operator([w.reshape(()) if isinstance(w, Tensor) else w for w in weights])
+        return self.listed.operator([*map(single, weights)])
 
     @property
     def operator(self) -> Tensor:
@@ -281,7 +285,7 @@ class System(CachingModule):
             flat, batch = system.paired(state)
             if not len(flat):
                 return flat.view(*batch, *self.state_shape)
-            dynamics = system.dynamics(system.symmetry if any(t.in_waves for t in self.evaluated) else None)
+            dynamics = system.plain_dynamics()
             change = dynamics.rate(dynamics.frame.enter(flat), time)
             return dynamics.frame.leave(change).reshape(*batch, *self.state_shape)
 

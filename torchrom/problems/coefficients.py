@@ -23,7 +23,8 @@ from torchrom.errors import InputError
 from torchrom.formulas import Formula
 from torchrom.grid import Grid
 from torchrom.linalg.operators import called_on_its_device, seeded_noise
-from torchrom.problems.expansion import Expansion, Places, Vectors, at_time, interpolation, mean_of
+from torchrom.problems.empirical import interpolation
+from torchrom.problems.expansion import Expansion, Places, Vectors, at_time, mean_of
 from torchrom.problems.fields import evaluate, takes_time
 from torchrom.problems.sides import Parts, Side
 from torchrom.problems.volumes import along

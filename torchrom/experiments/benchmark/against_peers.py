@@ -23,7 +23,7 @@ from torchrom import (
     pod,
 )
 from torchrom.experiments.benchmark import peers
-from torchrom.experiments.benchmark.timing import Tables, Work, compare, race
+from torchrom.experiments.benchmark.timing import Tables, Work, compare, fresh_rollout, race
 from torchrom.experiments.cases import Case, open_case
 from torchrom.experiments.config.composing import composed
 from torchrom.experiments.config.settings import Settings
@@ -44,11 +44,6 @@ def advection_case(*overrides: str) -> Case:
 
 def _gap(first: Any, second: Tensor) -> float:
     return ((torch.as_tensor(first).reshape(second.shape) - second).norm() / second.norm()).item()
-
-
-def _cold(model: ReducedModel, start: Tensor, times: Tensor) -> Tensor:
-    """A shallow copy has no factorization, propagator or estimate of the spectrum yet."""
-    return copy.copy(model).rollout(start, times)
 
 
 def run(points: int, repeats: int) -> Tables:
@@ -94,7 +89,7 @@ def _race_case(case: Case, repeats: int, *, with_pod: bool) -> Tables:
 
         model = offline()
         start = model.basis.encode(truth[0])
-        contenders: dict[str, Work] = {"torchrom": partial(_cold, model, start, times)}
+        contenders: dict[str, Work] = {"torchrom": partial(fresh_rollout, model, start, times)}
         if integrator is RK4:
             matrices = [model.operator]
             ways: dict[str, Any] = {"SciPy, sparse": peers.scipy_rk4, "SciPy, dense": peers.dense_rk4}
@@ -122,7 +117,7 @@ def _stages(
         [basis.encode(case.equation.varied_initial_condition(seed)) for seed in range(_BATCH)]
     )
     states = ready.rollout(start, times)
-    if _gap(ready.rollout(starts, times)[-1], _cold(model, starts[-1], times)) > 1e-8:
+    if _gap(ready.rollout(starts, times)[-1], fresh_rollout(model, starts[-1], times)) > 1e-8:
         raise TorchromError("The batch and the single rollout differ, so their times cannot be compared.")
     slow = race(
         {
@@ -132,8 +127,8 @@ def _stages(
             "prepare": lambda: copy.copy(model).prepare(times),
             "decode": lambda: basis.decode(states),
             "fill": lambda: torch.ones_like(truth),
-            "one": partial(_cold, model, start, times),
-            "many": partial(_cold, model, starts, times),
+            "one": partial(fresh_rollout, model, start, times),
+            "many": partial(fresh_rollout, model, starts, times),
             "many prepared": lambda: ready.rollout(starts, times),
         },
         repeats,

@@ -1,6 +1,5 @@
 """Reduced models of typed equations, against the full model, a NumPy solver and a coarse grid."""
 
-import copy
 import math
 import os
 from collections.abc import Callable, Mapping
@@ -28,7 +27,7 @@ from torchrom import (
 )
 from torchrom.experiments.benchmark import numpy_solvers
 from torchrom.experiments.benchmark.against_peers import advection_case
-from torchrom.experiments.benchmark.timing import Tables, Work, compare, race
+from torchrom.experiments.benchmark.timing import Tables, Work, compare, fresh_rollout, race
 from torchrom.experiments.cases import Case
 from torchrom.experiments.runtime import console
 
@@ -68,10 +67,6 @@ def _stable_step(system: Problem | ReducedModel, start: Tensor, interval: float)
     """The longest step of RK4 that divides the interval. Full, coarse and reduced models all take theirs."""
     eigenvalues = torch.cat([system.spectrum.outer(), system.spectrum.of_jacobian(start)])
     return interval / math.ceil(interval / (0.97 * RK4().step_limit(eigenvalues)))
-
-
-def _cold(model: ReducedModel, start: Tensor, times: Tensor) -> Tensor:
-    return copy.copy(model).rollout(start, times)
 
 
 class _Contest:
@@ -143,7 +138,7 @@ class _Contest:
             fields = model.basis.decode(model.rollout(start, self.times))
             error = _error(fields[self.later], truth)
             size, coarse = self.coarsest(error) or (None, None)
-            runs = {"model": partial(_cold, model, start, self.times)} | (
+            runs = {"model": partial(fresh_rollout, model, start, self.times)} | (
                 {"coarse": coarse} if coarse else {}
             )
             seconds = race(runs, repeats)
@@ -223,7 +218,7 @@ def lines(points: int, repeats: int) -> Tables:
         basis = pod(train, subdomains=16, modes=modes, window="sin2")
         model = galerkin(problem, basis, Exponential(), dt)
         runs: dict[str, Work] = {
-            "model": partial(_cold, model, basis.encode(truth[0]), times),
+            "model": partial(fresh_rollout, model, basis.encode(truth[0]), times),
             "full": partial(Exponential(), problem, truth[0], times, dt),
         }
         errors = _error(basis.decode(runs["model"]())[1:], truth[1:]), _error(runs["full"]()[1:], truth[1:])
@@ -238,7 +233,7 @@ def lines(points: int, repeats: int) -> Tables:
         config, times = case.config, case.snapshots.times
         basis = pod(case.split.train, subdomains=config.I, modes=config.q, window="sin2")
         model, start = galerkin(case.equation, basis, Exponential(), config.dt), case.snapshots[0]
-        runs = {"reduced": partial(_cold, model, basis.encode(start), times)}
+        runs = {"reduced": partial(fresh_rollout, model, basis.encode(start), times)}
         runs["full"] = partial(Exponential(), case.equation, start, times, config.dt)
         timings = race(runs, repeats).items()
         tables["problem=kdv on the whole file"] = [{"model": by, "seconds": time} for by, time in timings]

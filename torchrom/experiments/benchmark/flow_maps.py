@@ -15,17 +15,12 @@ from torch import Tensor
 from torchrom import RK4, AccuracyWarning, ReducedModel, coarse_model, flow_map, galerkin, metrics, pod
 from torchrom.experiments.benchmark import peers
 from torchrom.experiments.benchmark.against_peers import advection_case
-from torchrom.experiments.benchmark.timing import Tables, Work, race, with_peak_memory
+from torchrom.experiments.benchmark.timing import Tables, Work, race, timed, with_peak_memory
 from torchrom.experiments.runtime import console
 from torchrom.linalg.caching import CachingModule
 
 _SHARES = 16
 _VARYING = 'problem.velocity=["1 + 0.3*cos(z) + 0.2*sin(y)", "0.5*cos(x)", 0]'
-
-
-def _timed(work: Work) -> tuple[Any, float]:
-    start = console.clock()
-    return work(), console.clock() - start
 
 
 def _cold(model: ReducedModel, start: Tensor, times: Tensor) -> Tensor:
@@ -45,10 +40,10 @@ class Contest:
         self.start, dt = self.problem.initial_condition, case.config.problem.time.dt
         assert self.start is not None
         early = case.snapshots.times[: case.split.train.steps]
-        self.train, self.training_seconds = _timed(partial(self.problem.solve, early, dt=dt))
+        self.train, self.training_seconds = timed(partial(self.problem.solve, early, dt=dt))
         dt = RK4().auto_step(self.problem, self.times) if dt == "auto" else dt
         self.full = partial(RK4(), self.problem, self.start, self.times, dt)
-        self.truth, self.full_seconds = _timed(self.full)
+        self.truth, self.full_seconds = timed(self.full)
         self._coarse: dict[int, tuple[float, float]] = {}
 
     def error(self, model: ReducedModel, states: Tensor) -> float:
@@ -68,7 +63,7 @@ class Contest:
             if (share := (failing + enough) // 2) not in self._coarse:
                 model = coarse_model(self.problem, self._shape(share))
                 model.dt = model.integrator.auto_step(model, self.times)
-                states, seconds = _timed(partial(model.rollout, model.basis.encode(self.start), self.times))
+                states, seconds = timed(partial(model.rollout, model.basis.encode(self.start), self.times))
                 self._coarse[share] = self.error(model, states), seconds
             failing, enough = (failing, share) if self._coarse[share][0] <= error else (share, enough)
         seconds = self._coarse[enough][1] if enough < _SHARES else self.full_seconds
@@ -90,7 +85,7 @@ class Contest:
             model.basis.encode(self.start)
             return model
 
-        (model, building), rise = with_peak_memory(partial(_timed, build))
+        (model, building), rise = with_peak_memory(partial(timed, build))
         start = model.basis.encode(self.start)
         states = _cold(model, start, self.times)
         contenders: dict[str, Work] = {"model": partial(_cold, model, start, self.times)}

@@ -25,18 +25,13 @@ from torchrom import (
     pod,
 )
 from torchrom.experiments.benchmark import driven_peers, peers
-from torchrom.experiments.benchmark.against_peers import _cold, _gap, advection_case
-from torchrom.experiments.benchmark.timing import Tables, Work, compare, race
+from torchrom.experiments.benchmark.against_peers import _gap, advection_case
+from torchrom.experiments.benchmark.timing import Tables, Work, compare, fresh_rollout, race, timed
 from torchrom.experiments.runtime import console
 from torchrom.formulas import Formula
 
 #: One burst, a pause, and then pulses faster than those of the training data.
 _UNSEEN = "exp(-8*(t - 1)**2) + 0.7*sin(6*t)**2/(1 + exp(16 - 4*t))"
-
-
-def _timed(work: Work) -> tuple[Any, float]:
-    start = console.clock()
-    return work(), console.clock() - start
 
 
 def _error(fields: Any, truth: Tensor, grid: Grid) -> float:
@@ -50,7 +45,7 @@ def _against_the_full_model(
     rows = []
     for name, (model, offline) in models.items():
         start = model.basis.encode(truth[0])
-        seconds = race({name: partial(_cold, model, start, times)}, repeats)[name]
+        seconds = race({name: partial(fresh_rollout, model, start, times)}, repeats)[name]
         rows.append(
             {
                 "model": name,
@@ -84,14 +79,14 @@ def plume(points: int, repeats: int) -> Tables:
         "SciPy": partial(driven_peers.scipy_rk4, *parts, *steps),
     }
     full = compare("full model", ways, _gap, 1e-10, min(repeats, 3))
-    basis, seconds = _timed(partial(pod, train, subdomains=(8, 2), modes=40))
+    basis, seconds = timed(partial(pod, train, subdomains=(8, 2), modes=40))
     makers: dict[str, Any] = {
         "L-POD, Galerkin": galerkin,
         "L-POD, flow map": partial(flow_map, dt=times[1].item()),
     }
     models = {}
     for name, make in makers.items():
-        model, more = _timed(partial(make, trained, basis))
+        model, more = timed(partial(make, trained, basis))
         models[name] = model.with_parameters(signal=_UNSEEN), seconds + more
     fastest = min(row["seconds"] for row in full)
     return {
@@ -106,11 +101,11 @@ def driven(points: int, repeats: int) -> Tables:
     train = trained.with_parameters(speed=[0.8, 1.2], nu=[0.0008, 0.0015]).solve(early)
     values, dt, start = {"speed": 1.1, "nu": 0.0012}, 0.0125, trained.initial_condition
     assert start is not None
-    truth, full = _timed(partial(RK4(), trained.with_parameters(signal=_UNSEEN, **values), start, times))
+    truth, full = timed(partial(RK4(), trained.with_parameters(signal=_UNSEEN, **values), start, times))
     models = {}
     for name, subdomains, modes in (("L-POD", (8, 2), 40), ("G-POD", 1, 70)):
-        basis, seconds = _timed(partial(pod, train, subdomains=subdomains, modes=modes))
-        model, more = _timed(partial(galerkin, trained, basis))
+        basis, seconds = timed(partial(pod, train, subdomains=subdomains, modes=modes))
+        model, more = timed(partial(galerkin, trained, basis))
         seconds += more
         models[f"torchrom, {name}, RK4"] = model.with_parameters(signal=_UNSEEN, **values), seconds
     tables = {
@@ -128,7 +123,7 @@ def driven(points: int, repeats: int) -> Tables:
         return driven_peers.PymorPlume(advection, diffusion, source, lambda t: signal({"t": t}), *steps)
 
     theirs, snapshots = in_pymor(trained), train.load().flatten(0, 1).flatten(1).numpy()
-    offline = _timed(partial(theirs.reduce, snapshots, 70))[1]
+    offline = timed(partial(theirs.reduce, snapshots, 70))[1]
     online = race({"pyMOR": partial(theirs.solve, values)}, repeats)["pyMOR"]
     tables["A new speed, viscosity and signal"].append(
         {"model": "pyMOR, its own POD, midpoint rule", "unknowns": theirs.model.order}
@@ -163,7 +158,7 @@ def gyre(points: int, repeats: int) -> Tables:
         "torchrom, RK4": partial(RK4(), problem, start, times, dt),
         "plain torch, RK4, the flow unexpanded": direct,
     }
-    results = {name: _timed(way) for name, way in ways.items()}
+    results = {name: timed(way) for name, way in ways.items()}
     truth = results["plain torch, RK4, the flow unexpanded"][0]
     full = [
         {
@@ -174,7 +169,7 @@ def gyre(points: int, repeats: int) -> Tables:
         for name, (fields, seconds) in results.items()
     ]
     train = Snapshots(results["torchrom"][0][: case.split.train.steps], problem.grid)
-    model, seconds = _timed(lambda: galerkin(problem, pod(train, subdomains=(16, 8), modes=20), Magnus()))
+    model, seconds = timed(lambda: galerkin(problem, pod(train, subdomains=(16, 8), modes=20), Magnus()))
     models = {"L-POD, Magnus": (model, seconds), "L-POD, RK4": (model.variant(integrator=RK4()), seconds)}
     rows = _against_the_full_model(models, min(s for _, s in results.values()), truth, times, repeats)
     for row in rows:
@@ -221,7 +216,7 @@ def fit(points: int, repeats: int) -> Tables:
         model = galerkin(problem, pod(train, subdomains=8, modes=30))
         return model.variant(dt=stable_step(model))
 
-    model, building = _timed(offline)
+    model, building = timed(offline)
     first, dt = model.basis.encode(start), stable_step(problem)
     ways = {
         "L-POD": (lambda: now(model).rollout(first, times), model.basis.encode(data)),
@@ -233,7 +228,7 @@ def fit(points: int, repeats: int) -> Tables:
     for name, (predict, target) in ways.items():
         offsets.detach().zero_()
         with torch.enable_grad():
-            count, seconds = _timed(partial(_fitted, predict, target, offsets))
+            count, seconds = timed(partial(_fitted, predict, target, offsets))
         errors = (guess * (1 + offsets.tanh() / 2) / true - 1).tolist()
         rows.append({"model": name, "viscosity off by": errors[0], "speed off by": errors[1]})
         rows[-1] |= {"gradients": count, "seconds": seconds}
@@ -270,12 +265,12 @@ def mass(points: int, repeats: int) -> Tables:
     grid, pulse = Grid.from_points(axes, bounds=(0, 1)), ["exp(-60*((x - 0.4)**2 + (y - 0.55)**2))", 0, 0]
     problem = Problem(grid, operator, mass=matrix, channels=3, initial_condition=pulse)
     times, dt, start = torch.arange(51, dtype=torch.float64) / 25, 0.005, problem.initial_condition
-    truth, seconds = _timed(partial(CrankNicolson(), problem, start, times, dt))
+    truth, seconds = timed(partial(CrankNicolson(), problem, start, times, dt))
     train = Snapshots(truth[:26], grid, mass=problem.mass_matrix)
     results: dict[str, Any] = {"full": (problem, truth, seconds)}
     for name, window, modes in (("L-POD", None, 40), ("LO-POD", "sin2", 24)):
         model = galerkin(problem, pod(train, subdomains=8, window=window, modes=modes), CrankNicolson(), dt)
-        states, seconds = _timed(partial(model.rollout, model.basis.encode(start), times))
+        states, seconds = timed(partial(model.rollout, model.basis.encode(start), times))
         results[name] = model, model.basis.decode(states), seconds
     rows = []
     for name, (system, fields, seconds) in results.items():

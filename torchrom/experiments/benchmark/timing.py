@@ -1,5 +1,6 @@
 """Timing contenders in turn, so that a busy machine slows them all alike."""
 
+import copy
 import ctypes
 import statistics
 import threading
@@ -9,15 +10,28 @@ from contextlib import suppress
 from typing import Any
 
 import psutil
+from torch import Tensor
 
 from torchrom.errors import TorchromError
 from torchrom.experiments.runtime import console
+from torchrom.models.reduced import ReducedModel
 
 Work = Callable[[], Any]
 Tables = dict[str, list[dict[str, Any]]]
 
 #: NumPy's and torch's idle threads spin for a while, and would slow the next contender.
 _REST = 0.15
+
+
+def timed(work: Work) -> tuple[Any, float]:
+    """Its result, and the seconds that it took."""
+    start = console.clock()
+    return work(), console.clock() - start
+
+
+def fresh_rollout(model: ReducedModel, start: Tensor, times: Tensor) -> Tensor:
+    """A shallow copy has no factorization, propagator or spectrum yet. It does know the model's symmetry."""
+    return copy.copy(model).rollout(start, times)
 
 
 def race(contenders: Mapping[str, Work], repeats: int, warm: Collection[str] = ()) -> dict[str, float]:
